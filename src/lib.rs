@@ -1,0 +1,3 @@
+//! The erasure codes of the hadafs filesystem.
+//!
+//! The library is the mathematics alone. The filesystem is private to the `hadafs` binary.

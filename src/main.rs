@@ -1,0 +1,3 @@
+//! The `hadafs` command.
+
+fn main() {}
