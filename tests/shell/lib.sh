@@ -1,0 +1,257 @@
+# What every shell test starts with:
+#
+#     #!/bin/bash
+#     # One line on what the test shows.
+#     # seconds: 20                              about how long it takes; the longest are started first
+#     # shellcheck source=tests/shell/lib.sh
+#     source "$(dirname "$0")/lib.sh"
+#
+# Sourcing this file runs the test again in mount and process namespaces of its own, in the empty
+# directory $WORK, under "set -euo pipefail" and a limit of $TIME_LIMIT_SECONDS. However the test ends, its
+# processes, mounts, loop devices and files go with it, so it needs no cleanup. $HADAFS names the binary.
+# shellcheck shell=bash
+set -Eeuo pipefail
+shopt -s inherit_errexit
+export LC_ALL=C
+# shellcheck source=scripts/lib.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../../scripts/lib.sh"
+
+HADAFS=$(realpath -m "${HADAFS:-$RELEASE/hadafs}")
+export HADAFS
+export RIGS=$ROOT/tests/rigs
+SOURCE_TREE=$(python_library)
+export SOURCE_TREE
+export KIB=1024 MIB=$((1024 * 1024))
+
+run_in_sandbox() {
+    local limit=${TIME_LIMIT_SECONDS:-300} status=0 sandbox
+    require_root "to mount filesystems and loop devices"
+    require_fuse
+    [[ -x $HADAFS ]] || die "$HADAFS is missing. Run scripts/test.sh, or set HADAFS."
+    # Not /tmp, which may be in memory: some tests count reads from the disk.
+    WORK=$(realpath "$(mktemp -d "${HADAFS_TEST_DIR:-/var/tmp}/hadafs-test.XXXXXX")")
+    chmod 755 "$WORK"
+    # The shell in the middle is process 1: it reaps daemons, and its end kills all that is left.
+    # shellcheck disable=SC2016
+    HADAFS_SANDBOX=$WORK unshare --mount --pid --kill-child --mount-proc \
+        bash -c 'timeout -k 3 "$@"; exit $?' sandbox "$limit" bash "$(realpath "$0")" "$@" </dev/null &
+    sandbox=$!
+    trap 'kill -KILL "$sandbox"' INT TERM HUP
+    wait "$sandbox" || status=$?
+    if ((status != 0 && SECONDS >= limit)); then echo "FAILED: still running after $limit s"; fi
+    if ((status != 0)); then
+        find "$WORK" -maxdepth 1 -name '*.log' -size +0 -exec tail -v -n 30 {} +
+    fi
+    if [[ ${KEEP_WORK:-} ]]; then echo "Kept $WORK"; else rm -rf --one-file-system "$WORK"; fi
+    exit "$status"
+}
+if [[ ! ${HADAFS_SANDBOX:-} ]]; then run_in_sandbox "$@"; fi
+WORK=$HADAFS_SANDBOX
+unset HADAFS_SANDBOX
+cd "$WORK"
+
+MNT=$WORK/mnt        # where mount_pool mounts
+LOG=$WORK/daemon.log # the daemons' stderr. The end of each $WORK/*.log is shown after a failure.
+MEMBERS=()           # the current pool's directories
+DAEMON=              # the pid of the current mount's daemon
+mkdir "$MNT"
+
+hadafs() { "$HADAFS" "$@"; }
+
+## Reporting and assertions
+
+step() { printf '[%3d s] %s\n' "$SECONDS" "$*"; }
+
+# measured TEXT: a figure, which scripts/test.sh shows even when the test passes.
+measured() { echo "measured: $*"; }
+
+fail() {
+    local frame
+    echo "FAILED: $*" >&2
+    for ((frame = 1; frame < ${#FUNCNAME[@]}; frame++)); do
+        echo "    at ${BASH_SOURCE[frame]##*/}:${BASH_LINENO[frame - 1]}" >&2
+    done
+    exit 1
+}
+trap 'fail "status $? from: $BASH_COMMAND"' ERR
+
+# assert_eq ACTUAL EXPECTED [WHAT]
+assert_eq() { [[ $1 == "$2" ]] || fail "${3:-the value} is '$1', not '$2'"; }
+
+# assert_le ACTUAL LIMIT [WHAT], and assert_ge. The numbers may have fractions.
+assert_le() { compare_numbers "$1" '<=' "$2" || fail "${3:-the value} is '$1', above $2"; }
+assert_ge() { compare_numbers "$1" '>=' "$2" || fail "${3:-the value} is '$1', below $2"; }
+compare_numbers() { [[ $1 =~ ^-?[0-9.]+$ && $3 =~ ^-?[0-9.]+$ ]] && awk "BEGIN { exit !($1 $2 $3) }"; }
+
+# assert_contains TEXT PART
+assert_contains() { [[ $1 == *"$2"* ]] || fail "'$2' is not in: $1"; }
+
+# assert_exit STATUS COMMAND...: leaves the command's stdout and stderr in $OUTPUT.
+assert_exit() {
+    local expected=$1 status=0
+    shift
+    OUTPUT=$("$@" 2>&1) || status=$?
+    ((status == expected)) || fail "status $status, not $expected, from: $*"$'\n'"$OUTPUT"
+}
+
+# assert_fails PATTERN COMMAND...: the command fails, and says something that matches (grep -iE).
+assert_fails() {
+    local pattern=$1
+    shift
+    if OUTPUT=$("$@" 2>&1); then fail "no error from: $*"$'\n'"$OUTPUT"; fi
+    grep -qiE -- "$pattern" <<<"$OUTPUT" || fail "'$pattern' is not in the error from: $*"$'\n'"$OUTPUT"
+}
+
+# assert_same EXPECTED ACTUAL: two files or trees have the same names and bytes.
+assert_same() { diff -rq --no-dereference "$1" "$2" >&2 || fail "$2 differs from $1"; }
+
+## Numbers, data and time
+
+# ratio A B: A / B, to three places.
+ratio() { awk "BEGIN { printf \"%.3f\", ($1) / ($2) }"; }
+
+now_ms() { echo $((${EPOCHREALTIME/./} / 1000)); }
+
+# random_file PATH SIZE
+random_file() { head -c "$2" /dev/urandom >"$1"; }
+
+# disk_bytes PATH...: the space that they take up together.
+disk_bytes() { du -scB1 "$@" | awk 'END { print $1 }'; }
+
+# fingerprint DIR...: changes if anything in them is created, removed or written.
+fingerprint() { find "$@" -printf '%p %y %s %T@ %C@\n' | sort | cksum; }
+
+# evict DIR...: drops their files from the page cache, and leaves other tests' files there.
+evict() {
+    find "$@" -type f -exec sync {} +
+    find "$@" -type f -exec dd if={} iflag=nocache count=0 status=none ';'
+}
+
+# wait_until SECONDS COMMAND...
+wait_until() {
+    local deadline=$((SECONDS + $1))
+    until "${@:2}"; do
+        ((SECONDS <= deadline)) || fail "still false after $1 s: ${*:2}"
+        sleep 0.02
+    done
+}
+
+## Pools and mounts
+
+# new_members COUNT: sets MEMBERS to that many new, empty directories.
+new_members() {
+    local top index
+    top=$(mktemp -d "$WORK/pool.XXX")
+    chmod 755 "$top"
+    MEMBERS=()
+    for ((index = 0; index < $1; index++)); do MEMBERS+=("$top/m$index"); done
+    mkdir "${MEMBERS[@]}"
+}
+
+# create_pool [CREATE OPTIONS]: makes a pool of MEMBERS.
+create_pool() { hadafs create "$@" "${MEMBERS[@]}" >/dev/null; }
+
+# new_pool COUNT [CREATE OPTIONS]
+new_pool() {
+    new_members "$1"
+    create_pool "${@:2}"
+}
+
+# Reads the mount table, because a dead or hung mount cannot be asked.
+is_mounted() { grep -qF " ${1:-$MNT} " /proc/self/mountinfo; }
+
+is_running() { [[ -e /proc/$1 ]] && ! grep -qs '^State:.Z' "/proc/$1/status"; }
+has_ended() { ! is_running "$1"; }
+
+# mount_pool [-o OPTIONS]: mounts MEMBERS on $MNT, and sets DAEMON.
+mount_pool() { mount_dirs "$@" "${MEMBERS[@]}"; }
+
+# mount_dirs [-o OPTIONS] DIR...
+mount_dirs() {
+    "$HADAFS" mount -f "$@" "$MNT" >>"$LOG" 2>&1 &
+    DAEMON=$!
+    wait_until 60 daemon_answers
+}
+
+daemon_answers() {
+    is_running "$DAEMON" || fail "the daemon ended instead of mounting"
+    is_mounted && [[ $(hadafs status --json "$MNT" 2>/dev/null) =~ \"pid\":\ *${DAEMON}[^0-9] ]]
+}
+
+# Unmounts, and requires the daemon to end well.
+unmount_pool() {
+    hadafs unmount "$MNT" >>"$LOG" 2>&1 || fail "unmount ended with status $?"
+    wait "$DAEMON" || fail "the daemon ended with status $?"
+}
+
+# remount_pool [-o OPTIONS]
+remount_pool() {
+    unmount_pool
+    mount_pool "$@"
+}
+
+# Kills the daemon as a crash would, and leaves its dead mount point.
+kill_daemon() {
+    kill -KILL "$DAEMON"
+    wait "$DAEMON" 2>/dev/null || true
+}
+
+# lose_members INDEX...: deletes them. A running daemon may add a file before it notices, hence the retries.
+lose_members() {
+    local index
+    for index; do wait_until 10 rm -rf "${MEMBERS[index]}"; done
+}
+
+# daemon_io FIELD: a counter of /proc/PID/io, such as rchar or read_bytes.
+daemon_io() { awk -v field="$1:" '$1 == field { print $2 }' "/proc/$DAEMON/io"; }
+
+## Status
+
+# pool_status [JQ FILTER]: from "status --json" of the mount, whatever the pool's state.
+pool_status() {
+    local json status=0
+    json=$(hadafs status --json "$MNT") || status=$?
+    [[ $json && $status != 2 ]] || fail "status ended with $status"
+    jq -r "${1:-.}" <<<"$json"
+}
+
+# member INDEX: the jq filter for that member, as in: pool_status "$(member 2).state"
+member() { echo "(.members[] | select(.path == \"${MEMBERS[$1]}\"))"; }
+
+status_is() { [[ $(pool_status "$1") == true ]]; }
+
+# assert_status JQ_CONDITION
+assert_status() { status_is "$1" || fail "not true: $1"$'\n'"$(pool_status)"; }
+
+# wait_status JQ_CONDITION [SECONDS]
+wait_status() {
+    local deadline=$((SECONDS + ${2:-60}))
+    until status_is "$1"; do
+        ((SECONDS <= deadline)) || fail "still false after ${2:-60} s: $1"$'\n'"$(pool_status)"
+        sleep 0.1
+    done
+}
+
+# wait_healthy [SECONDS]
+wait_healthy() { wait_status '.state == "healthy"' "${1:-60}"; }
+
+## Disks: ext4 on loop devices, which detach themselves when unmounted
+
+# new_disk DIR SIZE [MOUNT OPTIONS]: mounts a blank filesystem, kept in DIR.img, on DIR.
+new_disk() {
+    mkdir -p "$1"
+    rm -f "$1.img"
+    truncate -s "$2" "$1.img"
+    mkfs.ext4 -q -b 4096 -m 0 -E lazy_journal_init=1,nodiscard "$1.img"
+    mount_disk "$1" "${3:-}"
+}
+
+# mount_disk DIR [MOUNT OPTIONS]: mounts DIR.img again.
+mount_disk() { mount -o "loop,noinit_itable${2:+,$2}" "$1.img" "$1"; }
+
+# new_disk_members COUNT SIZE [MOUNT OPTIONS]: new_members, each the root of a filesystem of its own.
+new_disk_members() {
+    local dir
+    new_members "$1"
+    for dir in "${MEMBERS[@]}"; do new_disk "$dir" "${@:2}"; done
+}
