@@ -3,7 +3,9 @@
 
 ROOT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 CACHE=${HADAFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/hadafs}
-RELEASE=$(realpath -m "${CARGO_TARGET_DIR:-$ROOT/target}/release")
+TARGET=$(realpath -m "${CARGO_TARGET_DIR:-$ROOT/target}")
+RELEASE=$TARGET/release
+export FLAKY_DISK=$TARGET/debug/examples/flaky-disk
 PATH=$CACHE/tools/bin:$PATH:/usr/sbin:/sbin
 
 die() {
@@ -72,13 +74,17 @@ unpack_packages() (
     echo "$tree"
 )
 
-# build_release [CARGO ARGUMENTS]: builds the binary and sets HADAFS, unless that already names one.
+# Builds the release binary and sets HADAFS, unless that already names one.
 build_release() {
     command -v cargo >/dev/null || die "cargo is not on PATH. Install Rust from https://rustup.rs."
-    if [[ ! ${HADAFS:-} ]]; then set -- --bin hadafs "$@"; fi
-    if (($#)); then cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" "$@"; fi
+    if [[ ! ${HADAFS:-} ]]; then cargo build --release --locked --manifest-path "$ROOT/Cargo.toml"; fi
     HADAFS=$(realpath "${HADAFS:-$RELEASE/hadafs}")
     export HADAFS
+}
+
+# The profile that "cargo test" uses is fast enough for this rig, and spares a second build of its dependencies.
+build_flaky_disk() {
+    cargo build --locked --manifest-path "$ROOT/Cargo.toml" --example flaky-disk
 }
 
 # Prints the directory of Debian's Python standard library, which serves as a real source tree.

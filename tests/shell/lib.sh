@@ -255,3 +255,40 @@ new_disk_members() {
     new_members "$1"
     for dir in "${MEMBERS[@]}"; do new_disk "$dir" "${@:2}"; done
 }
+
+## Members that misbehave. Each helper shows DIR.real at DIR, so a test can look behind it.
+
+# hangable INDEX: puts bindfs in front of that member, for "hang INDEX" and "resume INDEX".
+BINDFS=()
+hangable() {
+    local dir=${MEMBERS[$1]}
+    move_behind "$dir"
+    bindfs -f "$dir.real" "$dir" &
+    BINDFS[$1]=$!
+    wait_until 10 is_mounted "$dir"
+}
+hang() { kill -STOP "${BINDFS[$1]}"; }
+resume() { kill -CONT "${BINDFS[$1]}"; }
+
+# flaky NAME INDEX...: puts tests/rigs/flaky-disk in front of those members, for "faults NAME RULE...".
+# It lists what it injects in $WORK/NAME.injected.
+flaky() {
+    local name=$1 index pairs=()
+    faults "$name"
+    for index in "${@:2}"; do
+        move_behind "${MEMBERS[index]}"
+        pairs+=("${MEMBERS[index]}.real" "${MEMBERS[index]}")
+    done
+    prlimit --nofile="$(ulimit -Hn)" "$FLAKY_DISK" "$WORK/$name.rules" "${pairs[@]}" >>"$WORK/$name.injected" &
+    wait_until 10 is_mounted "${pairs[-1]}"
+}
+
+faults() {
+    printf '%s\n' "${@:2}" >"$WORK/$1.rules.new"
+    mv "$WORK/$1.rules.new" "$WORK/$1.rules"
+}
+
+move_behind() {
+    mkdir "$1.real"
+    mount --bind "$1" "$1.real"
+}

@@ -1,0 +1,85 @@
+#!/bin/bash
+# usage: scripts/bench.sh [--rows ROW,...] [--peers PEER,...|none] [--rounds N] [--size MIB]
+#                         [--files N] [--data MIB] [--storage loop|dirs] [--out DIR] [--publish]
+#
+# Measures hadafs and its peers in turn, each on new storage of the same kind, and prints medians, spread
+# and ratios. It empties the machine's page cache, and needs the machine to itself.
+#
+#   --rows     table: write read random-read parallel random-write small-write fsync untar find remove
+#                     read-1-gone random-read-1-gone rebuild read-2-gone link latency
+#              scale: files directory data
+#              Both groups by default.
+#   --peers    mergerfs btrfs zfs-fuse glusterfs (all)
+#   --rounds   of the table (3); the scale rows run once
+#   --size     of the file that the table streams (1024)
+#   --files    and --data: where the scale rows end (1000000, 10240); they start at a tenth
+#   --storage  loop: six loop devices with direct I/O, with ext4 on them for whatever needs directories.
+#              dirs: those get plain directories instead, which spares them a layer that btrfs still has.
+#   --out      for results.tsv, table.md, scale.md and chart.svg (target/bench)
+#   --publish  also puts the tables and the chart into docs/performance.md
+#
+# Settings: HADAFS (a binary to measure in place of the release build), HADAFS_TEST_DIR (where the storage goes).
+set -euo pipefail
+# shellcheck source=scripts/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+table="write read random-read parallel random-write small-write fsync untar find remove"
+table+=" read-1-gone random-read-1-gone rebuild read-2-gone link latency"
+scale="files directory data"
+all_peers="mergerfs btrfs zfs-fuse glusterfs"
+
+rows=table,scale peers=$all_peers out=$TARGET/bench publish=()
+export ROUNDS=3 SIZE_MIB=1024 FILES=1000000 DATA_MIB=10240 STORAGE=loop
+while (($#)); do
+    case $1 in
+    --publish) publish=(--publish "$ROOT/docs/performance.md") && shift && continue ;;
+    -h | --help) sed -n '2,/^set /s/^# \?//p' "$0" && exit ;;
+    --rows) rows=${2:-} ;;
+    --peers) peers=${2:-} ;;
+    --rounds) ROUNDS=${2:-} ;;
+    --size) SIZE_MIB=${2:-} ;;
+    --files) FILES=${2:-} ;;
+    --data) DATA_MIB=${2:-} ;;
+    --storage) STORAGE=${2:-} ;;
+    --out) out=${2:-} ;;
+    *) die "unknown argument '$1'. See --help." ;;
+    esac
+    shift 2 || die "$1 needs a value. See --help."
+done
+for number in "$ROUNDS" "$SIZE_MIB" "$FILES" "$DATA_MIB"; do
+    [[ $number =~ ^[1-9][0-9]*$ ]] || die "'$number' is not a positive whole number."
+done
+((SIZE_MIB >= 8 && SIZE_MIB % 8 == 0)) || die "--size must be a multiple of 8."
+((FILES >= 1000 && DATA_MIB >= 10)) || die "--files must be at least 1000, and --data at least 10."
+[[ $STORAGE == loop || $STORAGE == dirs ]] || die "--storage is loop or dirs, not '$STORAGE'."
+
+# choose CHOSEN ALL: the words of ALL that are in CHOSEN, in the order of ALL.
+choose() {
+    local word
+    for word in $2; do
+        if [[ " $1 " == *" $word "* ]]; then printf '%s ' "$word"; fi
+    done
+}
+rows=${rows//,/ } && rows=${rows/table/$table} && rows=${rows/scale/$scale}
+peers=${peers//,/ } && peers=${peers/none/}
+for row in $rows; do [[ $(choose "$row" "$table $scale") ]] || die "there is no row '$row'. See --help."; done
+for peer in $peers; do [[ $(choose "$peer" "$all_peers") ]] || die "there is no peer '$peer'. See --help."; done
+TABLE_ROWS=$(choose "$rows" "$table")
+SCALE_ROWS=$(choose "$rows" "$scale")
+PEERS=$(choose "$peers" "$all_peers")
+
+require_fuse
+require_root "to install packages and to mount filesystems and loop devices"
+install_packages attr e2fsprogs fio fuse3 iproute2 jq python3
+PEER_TREE=
+if [[ $PEERS && $TABLE_ROWS ]]; then PEER_TREE=$(unpack_packages btrfs-progs mergerfs zfs-fuse glusterfs-server); fi
+build_release
+if [[ $(choose "$TABLE_ROWS" "link latency") ]]; then build_flaky_disk; fi
+
+mkdir -p "$out"
+RESULTS=$(realpath "$out")/results.tsv
+: >"$RESULTS"
+export TABLE_ROWS SCALE_ROWS PEERS PEER_TREE RESULTS
+# GlusterFS listens on every address, so the run gets a network of its own with nothing but loopback.
+TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh"
+python3 -B "$ROOT/scripts/bench/report.py" "$RESULTS" "${publish[@]}"

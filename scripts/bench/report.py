@@ -1,0 +1,128 @@
+"""Turns results.tsv into table.md, scale.md and chart.svg beside it, and prints the tables.
+
+With --publish PAGE, each table also replaces what stands between `<!-- table -->` and `<!-- /table -->` (or
+`scale`) in that page, and the chart is saved beside it under the page's name.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import chart
+from figures import CEILINGS, DATA_OPERATIONS, FILE_OPERATIONS, FILESYSTEMS, MOST_GROWTH, ROWS, Results, Row, rounded
+
+STORAGE = {
+    "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. btrfs and "
+    "zfs-fuse use them as they are; the others have ext4 on each.",
+    "dirs": "btrfs and zfs-fuse have six new loop devices with direct I/O, on one {host_filesystem} disk; the "
+    "others have six plain directories on it.",
+}
+
+
+def markdown(lines: list[list[str]]) -> str:
+    widths = [max(len(cell) for cell in column) for column in zip(*lines)]
+    lines = [lines[0], ["-" * width for width in widths], *lines[1:]]
+    return "".join("| " + " | ".join(map(str.ljust, line, widths)) + " |\n" for line in lines)
+
+
+def verdict(text: str, met: bool) -> str:
+    return text if met else f"**{text}: missed**"
+
+
+def cell(results: Results, figure: str, filesystem: str) -> str:
+    values = results.values(figure, filesystem)
+    if not values:
+        return ""
+    median = results.median(figure, filesystem)
+    spread = f" ±{(max(values) - min(values)) / 2 / median:.0%}" if len(values) > 1 else ""
+    return rounded(median) + spread
+
+
+def ratios(results: Results, row: Row) -> str:
+    parts = []
+    for target in row.targets:
+        if (speedup := results.speedup(row, target)) is not None:
+            name = FILESYSTEMS[target.peer]
+            if target.figure:
+                name = f"{target.label} at {rounded(results.median(target.figure))}"
+            parts.append(verdict(f"{speedup:.2f} × {name} ({target.least:g})", speedup >= target.least))
+    return "; ".join(parts)
+
+
+def comparison(results: Results) -> str | None:
+    rows = [row for row in ROWS if results.values(row.figure)]
+    if not rows:
+        return None
+    names = results.filesystems(*rows)
+    lines = [["", *(FILESYSTEMS[name] for name in names), "hadafs's speed (target)"]]
+    for row in rows:
+        cells = (cell(results, row.figure, name) for name in names)
+        lines.append([f"{row.title}, {row.unit}", *cells, ratios(results, row)])
+    notes = [
+        "Medians of {rounds}, ± half the range, with a file of {size_mib} MiB and a tree of {tree_files} files.",
+        "{cpu}, {cores} cores, {memory_gib} GiB, Linux {kernel}.",
+        STORAGE[results.about["storage"]],
+    ]
+    notes = [note.format(**results.about) for note in notes]
+    if results.values("rebuild-reads"):
+        notes.append(
+            f"The rebuild made {results.median('rebuild-reads'):,.0f} reads of "
+            f"{rounded(results.median('rebuild-read-kib'))} KiB on average, "
+            f"{results.median('rebuild-read-ratio'):.2f} bytes for each byte rebuilt."
+        )
+    return markdown(lines) + "\n" + "\n".join(notes) + "\n"
+
+
+def scale(results: Results) -> str | None:
+    files, mib = int(results.about["files"]), int(results.about["data_mib"])
+    counts = f"{files // 10:,} to {files:,} files"
+    lines = [["", "", "at the start", "at the end", "growth or worst (limit)"]]
+    for series, title, operations in (
+        ("files", f"{counts}, 1,000 a directory", FILE_OPERATIONS),
+        ("directory", f"{counts} in one directory", FILE_OPERATIONS),
+        ("data", f"{mib / 10240:.3g} to {mib / 1024:.3g} GiB", DATA_OPERATIONS),
+    ):
+        if not results.values(f"{series}-memory"):
+            continue
+        for operation, name in operations.items():
+            small, large = (results.median(f"{series}-{operation}-{stage}") for stage in ("small", "large"))
+            growth = verdict(f"{large / small:.2f} × ({MOST_GROWTH})", large / small < MOST_GROWTH)
+            lines.append([title, f"{name}, µs", rounded(small), rounded(large), growth])
+            title = ""
+        for figure, name, unit, limit in CEILINGS:
+            if values := results.values(f"{series}-{figure}"):
+                worst = verdict(f"{rounded(max(values))} ({limit})", max(values) < limit)
+                lines.append(["", f"{name}, {unit}", "", "", worst])
+    return markdown(lines) if len(lines) > 1 else None
+
+
+def publish(page: Path, name: str, table: str) -> None:
+    opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+    before, _, rest = page.read_text().partition(opening)
+    _, found, after = rest.partition(closing)
+    if not found:
+        sys.exit(f"{page} needs the lines {opening.strip()} and {closing}, for the table to go between them")
+    page.write_text(before + opening + table + closing + after)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path)
+    parser.add_argument("--publish", type=Path, metavar="PAGE")
+    arguments = parser.parse_args()
+    results = Results(arguments.results)
+    tables = {name: text for name, text in (("table", comparison(results)), ("scale", scale(results))) if text}
+    for name, table in tables.items():
+        print("\n" + table, end="")
+        arguments.results.with_name(f"{name}.md").write_text(table)
+    if svg := chart.draw(results):
+        arguments.results.with_name("chart.svg").write_text(svg)
+    if arguments.publish:
+        for name, table in tables.items():
+            publish(arguments.publish, name, table)
+        if svg:
+            arguments.publish.with_suffix(".svg").write_text(svg)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+#!/bin/bash
+# The benchmark's main loop, which scripts/bench.sh starts with its settings in the environment.
+# It appends "FIGURE <tab> FILESYSTEM <tab> VALUE" lines to $RESULTS.
+# shellcheck source=tests/shell/lib.sh
+source "$(dirname "$0")/../../tests/shell/lib.sh"
+# shellcheck source=scripts/bench/filesystems.sh
+source "$ROOT/scripts/bench/filesystems.sh"
+# shellcheck source=scripts/bench/table.sh
+source "$ROOT/scripts/bench/table.sh"
+# shellcheck source=scripts/bench/scale.sh
+source "$ROOT/scripts/bench/scale.sh"
+
+# record FIGURE VALUE
+record() {
+    printf '%s\t%s\t%s\n' "$1" "$FS" "$2" >>"$RESULTS"
+    step "$FS: $1 $2"
+}
+
+about() { printf '%s\tabout\t%s\n' "$1" "$2" >>"$RESULTS"; }
+
+# timed COMMAND...: sets ELAPSED, in seconds.
+timed() {
+    local start=$EPOCHREALTIME
+    "$@"
+    ELAPSED=$(awk "BEGIN { printf \"%.6f\", $EPOCHREALTIME - $start }")
+}
+
+about cpu "$(awk -F': ' '/^model name/ { print $2; exit }' /proc/cpuinfo)"
+about cores "$(nproc)"
+about memory_gib "$(awk '/^MemTotal/ { printf "%.0f", $2 / 1048576 }' /proc/meminfo)"
+about kernel "$(uname -r | cut -d. -f1,2)"
+about host_filesystem "$(findmnt -no FSTYPE -T "$WORK")"
+about storage "$STORAGE"
+about rounds "$ROUNDS"
+about size_mib "$SIZE_MIB"
+about files "$FILES"
+about data_mib "$DATA_MIB"
+about tree_files "$(find "$SOURCE_TREE" -type f | wc -l)"
+
+make_sources
+if [[ $PEER_TREE ]]; then lay_peers_over_host; fi
+
+read -ra order <<<"hadafs $PEERS"
+for ((round = 0; round < ROUNDS; round++)); do
+    for FS in "${order[@]}"; do run_table; done
+    # Nobody is always first, or always follows the same neighbour's writeback.
+    order=("${order[@]:1}" "${order[0]}")
+done
+
+FS=hadafs
+for row in $SCALE_ROWS; do "scale_$row"; done
