@@ -1,0 +1,5 @@
+//! The erasure code, through its public interface.
+
+mod format;
+mod losses;
+mod stripe;
