@@ -1,3 +1,8 @@
 //! The `hadafs` command.
 
+mod member;
+mod store;
+mod text;
+mod wire;
+
 fn main() {}

@@ -1,0 +1,77 @@
+//! Everything that hadafs asks of the storage beneath it.
+//!
+//! These are single system calls: they may be interrupted, fall short or hang, and nothing is durable until
+//! a `sync` says so. `directory` adds the retries and the ordering.
+
+use std::ffi::OsString;
+use std::io::{self, IoSlice};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// The machine's paths.
+pub trait Host: Send + Sync {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>>;
+    /// Creates the directory and any missing parents, durably. It may exist already.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// Where the filesystem is mounted that holds `path`, or would hold it if it were created.
+    fn mount_point(&self, path: &Path) -> io::Result<PathBuf>;
+    /// Unpredictable bits for ids.
+    fn random(&self) -> u64;
+}
+
+/// An open directory. It keeps working after it is moved or its filesystem is detached.
+pub trait Dir: Send + Sync {
+    fn stat(&self) -> io::Result<DirStat>;
+    /// Bytes that can still be written to the directory's filesystem.
+    fn free_bytes(&self) -> io::Result<u64>;
+    fn list(&self) -> io::Result<Vec<OsString>>;
+    fn size_bytes(&self, name: &str) -> io::Result<u64>;
+    /// Opens a regular file for reading.
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Creates a file for writing, private to this user. It must not exist.
+    fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Replaces `to` if it exists.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes the directory's names durable, but not the files' contents.
+    fn sync(&self) -> io::Result<()>;
+    /// Locks a file until the result is dropped, or fails with `WouldBlock`.
+    fn lock(&self, name: &str, exclusive: bool) -> io::Result<Lock>;
+}
+
+/// An open file. It keeps working after it is removed.
+pub trait File: Send + Sync {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Fills the whole buffer if that needs no waiting.
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
+    fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
+    /// Makes contents and length durable, but not the name. After a failure the unsynced bytes may be gone.
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub type Lock = Box<dyn Send + Sync>;
+
+/// How a file will be used. It changes speed, never results.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Through the page cache, with the kernel's read-ahead.
+    Buffered,
+    /// Through the page cache, fetching only what is asked for.
+    Random,
+    /// Past the page cache where possible, fetching only what is asked for.
+    Direct,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DirStat {
+    pub device: u64,
+    pub inode: u64,
+    /// Changes when a name in the directory does, though two changes close in time may share a value.
+    pub changed: i128,
+}
+
+impl DirStat {
+    pub fn is_same_directory(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+    }
+}

@@ -1,0 +1,216 @@
+//! The real storage: Linux system calls, limited to those that NFSv3 supports.
+//!
+//! Files are reached through their directory's descriptor, so a write can never fall through to the disk
+//! beneath a mount point that was detached. Symbolic links inside a member are not followed.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::DirBuilder;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rustix::fs::{
+    self, Advice, AtFlags, FileType, FlockOperation, Mode, OFlags, StatxAttributes, StatxFlags,
+};
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::disk::{Access, Dir, DirStat, File, Host, Lock};
+
+/// The most slices that one `pwritev` takes.
+const MAX_WRITE_PARTS: usize = 1024;
+
+pub struct Posix;
+
+impl Host for Posix {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Arc::new(PosixDir(fs::open(path, flags, Mode::empty())?)))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        let Some(parent) = path.parent() else { return Ok(()) };
+        if path.try_exists()? {
+            return Ok(());
+        }
+        self.create_dir(parent)?;
+        match DirBuilder::new().mode(0o700).create(path) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => self.open_dir(parent)?.sync(),
+        }
+    }
+
+    fn mount_point(&self, path: &Path) -> io::Result<PathBuf> {
+        for ancestor in path.ancestors() {
+            match is_mount_point(ancestor) {
+                Ok(true) => return Ok(ancestor.to_owned()),
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(PathBuf::from("/"))
+    }
+
+    fn random(&self) -> u64 {
+        let mut bytes = [0; 8];
+        rustix::io::retry_on_intr(|| {
+            rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
+        })
+        .expect("the kernel supplies eight random bytes");
+        u64::from_le_bytes(bytes)
+    }
+}
+
+fn is_mount_point(path: &Path) -> io::Result<bool> {
+    let Some(parent) = path.parent() else { return Ok(true) };
+    // A bind mount shares its parent's device, so only the attribute (Linux 5.8) reveals it.
+    let marked = fs::statx(fs::CWD, path, AtFlags::empty(), StatxFlags::empty())
+        .is_ok_and(|stat| stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT));
+    Ok(marked || path.metadata()?.dev() != parent.metadata()?.dev())
+}
+
+struct PosixDir(OwnedFd);
+
+impl PosixDir {
+    fn open_at(&self, name: &str, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+        // NONBLOCK keeps a FIFO with one of our names from hanging the open.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let mode = Mode::RUSR | Mode::WUSR;
+        // Reading must not wake a drive to record the access, but only a file's owner may ask for that.
+        match fs::openat(&self.0, name, flags | OFlags::NOATIME, mode) {
+            Err(Errno::PERM) => fs::openat(&self.0, name, flags, mode),
+            opened => opened,
+        }
+    }
+}
+
+impl Dir for PosixDir {
+    fn stat(&self) -> io::Result<DirStat> {
+        let stat = fs::fstat(&self.0)?;
+        let changed = i128::from(stat.st_ctime) * 1_000_000_000 + i128::from(stat.st_ctime_nsec);
+        Ok(DirStat { device: stat.st_dev, inode: stat.st_ino, changed })
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let stat = fs::fstatvfs(&self.0)?;
+        Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::new(self.open_at(".", OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(OsStr::from_bytes(name).to_owned()),
+            }
+        }
+        Ok(names)
+    }
+
+    fn size_bytes(&self, name: &str) -> io::Result<u64> {
+        Ok(fs::statat(&self.0, name, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        let fd = self.open_at(name, OFlags::RDONLY)?;
+        if FileType::from_raw_mode(fs::fstat(&fd)?.st_mode) != FileType::RegularFile {
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} is not a regular file")));
+        }
+        if access != Access::Buffered {
+            fs::fadvise(&fd, 0, None, Advice::Random)?;
+        }
+        PosixFile::prepare(fd, access)
+    }
+
+    fn create(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        PosixFile::prepare(self.open_at(name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?, access)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(fs::renameat(&self.0, from, &self.0, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.0, name, AtFlags::empty())?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(fs::fsync(&self.0)?)
+    }
+
+    fn lock(&self, name: &str, exclusive: bool) -> io::Result<Lock> {
+        // NFS grants an exclusive lock only on a writable descriptor. Nobody writes a read-only filesystem,
+        // so a shared lock does there.
+        let writable = exclusive.then(|| self.open_at(name, OFlags::RDWR));
+        let (fd, operation) = match writable {
+            Some(Ok(fd)) => (fd, FlockOperation::NonBlockingLockExclusive),
+            None | Some(Err(Errno::ROFS | Errno::ACCESS | Errno::PERM)) => {
+                (self.open_at(name, OFlags::RDONLY)?, FlockOperation::NonBlockingLockShared)
+            }
+            Some(Err(errno)) => return Err(errno.into()),
+        };
+        match fs::flock(&fd, operation) {
+            Err(Errno::NOLCK | Errno::NOSYS | Errno::OPNOTSUPP) => {
+                log::warn!("a member's filesystem has no locks: take care to mount the pool only once");
+            }
+            locked => locked?,
+        }
+        Ok(Box::new(fd))
+    }
+}
+
+struct PosixFile {
+    fd: OwnedFd,
+    direct: AtomicBool,
+}
+
+impl PosixFile {
+    fn prepare(fd: OwnedFd, access: Access) -> io::Result<Arc<dyn File>> {
+        let file = Self { fd, direct: AtomicBool::new(access == Access::Direct) };
+        if access == Access::Direct && fs::fcntl_setfl(&file.fd, OFlags::DIRECT | OFlags::NOATIME).is_err() {
+            file.use_page_cache()?;
+        }
+        Ok(Arc::new(file))
+    }
+
+    /// Gives up O_DIRECT, and drops what is cached so that a scrub still reaches the medium.
+    fn use_page_cache(&self) -> rustix::io::Result<()> {
+        self.direct.store(false, Relaxed);
+        fs::fcntl_setfl(&self.fd, fs::fcntl_getfl(&self.fd)? - OFlags::DIRECT)?;
+        fs::fadvise(&self.fd, 0, None, Advice::DontNeed)
+    }
+
+    /// Each filesystem has its own alignment rules for O_DIRECT; EINVAL is how it states them.
+    fn transfer(&self, mut call: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize> {
+        match call() {
+            Err(Errno::INVAL) if self.direct.load(Relaxed) => {
+                self.use_page_cache()?;
+                Ok(call()?)
+            }
+            result => Ok(result?),
+        }
+    }
+}
+
+impl File for PosixFile {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.transfer(|| rustix::io::pread(&self.fd, &mut *buffer, offset))
+    }
+
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
+        let len = buffer.len();
+        rustix::io::preadv2(&self.fd, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+            == Ok(len)
+    }
+
+    fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        self.transfer(|| rustix::io::pwritev(&self.fd, &parts[..parts.len().min(MAX_WRITE_PARTS)], offset))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(fs::fdatasync(&self.fd)?)
+    }
+}

@@ -1,0 +1,93 @@
+//! Finds out what is at a path, without writing there.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::disk::{Access, Dir, DirStat, Host};
+use super::label::{Label, MAX_LABEL_BYTES, NoLabel};
+use super::name::FileName;
+use super::retry::{self, persevere, uninterrupted};
+
+/// Enough of a path's state to notice that it changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Glance {
+    pub mount_point: PathBuf,
+    /// `None` if there is no directory.
+    pub stat: Option<DirStat>,
+}
+
+pub struct Survey {
+    pub path: PathBuf,
+    pub glance: Glance,
+    pub label: Result<Label, NoLabel>,
+    pub files: Vec<FileName>,
+    /// One of the entries that hadafs did not make, if there are any.
+    pub stranger: Option<OsString>,
+    pub(super) dir: Option<Arc<dyn Dir>>,
+}
+
+impl Glance {
+    pub fn take(host: &dyn Host, path: &Path) -> io::Result<Self> {
+        persevere(|| Ok(Self::open(host, path)?.0), |_| ())
+    }
+
+    fn open(host: &dyn Host, path: &Path) -> io::Result<(Self, Option<Arc<dyn Dir>>)> {
+        let dir = match uninterrupted(|| host.open_dir(path)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            opened => Some(opened?),
+        };
+        let stat = dir.as_ref().map(|dir| uninterrupted(|| dir.stat())).transpose()?;
+        Ok((Self { mount_point: uninterrupted(|| host.mount_point(path))?, stat }, dir))
+    }
+}
+
+impl Survey {
+    pub fn take(host: &dyn Host, path: &Path) -> io::Result<Self> {
+        let attempt = || {
+            let (glance, dir) = Glance::open(host, path)?;
+            let (label, (files, stranger)) = match &dir {
+                Some(dir) => (read_label(&**dir)?, list(&**dir)?),
+                None => (Err(NoLabel::Missing), Default::default()),
+            };
+            Ok(Self { path: path.to_owned(), glance, label, files, stranger, dir })
+        };
+        persevere(attempt, |_| ())
+    }
+
+    /// Reads a file, or its first `limit_bytes`, from a directory that may turn out not to be ours.
+    pub fn read_file(&self, host: &dyn Host, name: FileName, limit_bytes: usize) -> io::Result<Vec<u8>> {
+        persevere(
+            || retry::read_file(&*host.open_dir(&self.path)?, name, Access::Buffered, limit_bytes),
+            |_| (),
+        )
+    }
+}
+
+pub(super) fn read_label(dir: &dyn Dir) -> io::Result<Result<Label, NoLabel>> {
+    let file = match uninterrupted(|| dir.open(&FileName::Label.to_string(), Access::Buffered)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Err(NoLabel::Missing)),
+        opened => opened?,
+    };
+    let mut bytes = [0; MAX_LABEL_BYTES];
+    let len = retry::read_fully(&*file, &mut bytes, 0)?;
+    Ok(Label::decode(&bytes[..len]))
+}
+
+/// Our files in order, and one entry that is not ours.
+pub(super) fn list(dir: &dyn Dir) -> io::Result<(Vec<FileName>, Option<OsString>)> {
+    let (mut files, mut stranger) = (Vec::new(), None);
+    for entry in uninterrupted(|| dir.list())? {
+        let text = entry.to_str().unwrap_or_default();
+        match FileName::parse(text) {
+            Some(name) => files.push(name),
+            // The filesystem's own: fsck's directory, and files that were removed while open.
+            None if text == "lost+found" || text.starts_with(".nfs") || text.starts_with(".fuse_hidden") => {}
+            None => stranger = Some(entry),
+        }
+    }
+    files.sort_unstable();
+    files.dedup();
+    Ok((files, stranger))
+}

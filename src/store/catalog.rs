@@ -1,0 +1,262 @@
+//! What the pool consists of, and which member holds what. All in memory, a few dozen bytes a segment.
+//!
+//! A file is entered here before it is created, and a name that has left never returns. So a file that the
+//! catalog does not need is garbage, whenever one asks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::format::{Chunk, Geometry, Layout, MAX_MEMBERS, PageFile, Root, SegmentRecord, Set, Span};
+use super::write::{BatchId, Unsealed};
+use crate::member::{FileName, FileNumber, PAGE_BYTES, SegmentId, Sequence, Slot};
+
+/// Something of which every member should hold a file. Page files sort first, being the more precious.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Item {
+    Pages(FileNumber),
+    Segment(SegmentId),
+}
+
+/// The slots that have an item's file, and those among them whose file is damaged but still worth reading.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Holding {
+    pub held: Set,
+    pub damaged: Set,
+}
+
+impl Holding {
+    pub fn intact(self) -> Set {
+        self.held.minus(self.damaged)
+    }
+}
+
+#[derive(Default)]
+pub struct Segment {
+    pub live_bytes: u32,
+    /// What `live_bytes` was in the last frame.
+    pub logged_bytes: u32,
+    /// The last batch that changed `live_bytes`.
+    pub last_batch: BatchId,
+    pub layout: Option<Layout>,
+    holding: Holding,
+}
+
+pub struct JournalFile {
+    pub name: FileName,
+    pub holders: Set,
+    pub len_bytes: u64,
+}
+
+/// Running sums over the catalog.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub live_bytes: u64,
+    /// User bytes that the sealed segments have room for.
+    pub sealed_bytes: u64,
+    /// What each member should hold, journal and root aside.
+    pub member_bytes: u64,
+    /// How much of that each slot holds intact.
+    pub intact_bytes: [u64; MAX_MEMBERS],
+}
+
+pub struct Catalog {
+    full: Geometry,
+    pub segments: BTreeMap<SegmentId, Segment>,
+    /// The bytes of the segments that have no layout yet.
+    pub unsealed: BTreeMap<SegmentId, Arc<Unsealed>>,
+    page_files: BTreeMap<FileNumber, (PageFile, Holding)>,
+    /// Page files of a checkpoint that is running, or that failed after it may have written a root.
+    pub pending_pages: BTreeSet<FileNumber>,
+    pub journals: Vec<JournalFile>,
+    pub root: Arc<Root>,
+    pub root_holders: Set,
+    /// Segments whose layout or damage the journal has yet to record.
+    pub unlogged: BTreeSet<SegmentId>,
+    /// Chunks of the segment table that differ from the root's, each with the last frame that changed it.
+    pub stale_chunks: BTreeMap<Chunk, Sequence>,
+    /// Segments that may have nothing live.
+    pub emptied: BTreeSet<SegmentId>,
+    /// Items that could not be repaired, and are not tried again until something changes.
+    pub hopeless: BTreeSet<Item>,
+    pub losses: BTreeMap<SegmentId, Vec<Span>>,
+    /// Rises whenever the order of repairs may have changed.
+    pub upsets: u64,
+    pub totals: Totals,
+}
+
+impl Catalog {
+    pub fn new(full: Geometry, root: Arc<Root>) -> Self {
+        let mut catalog = Self {
+            full,
+            segments: BTreeMap::new(),
+            unsealed: BTreeMap::new(),
+            page_files: BTreeMap::new(),
+            pending_pages: BTreeSet::new(),
+            journals: Vec::new(),
+            root: root.clone(),
+            root_holders: Set::EMPTY,
+            unlogged: BTreeSet::new(),
+            stale_chunks: BTreeMap::new(),
+            emptied: BTreeSet::new(),
+            hopeless: BTreeSet::new(),
+            losses: BTreeMap::new(),
+            upsets: 0,
+            totals: Totals::default(),
+        };
+        root.page_files.iter().for_each(|(&number, &file)| catalog.add_pages(number, file, Set::EMPTY));
+        catalog
+    }
+
+    pub fn geometry(&self, layout: Layout) -> Geometry {
+        self.full.with_rows_of(layout.row_bytes as usize)
+    }
+
+    pub fn items(&self) -> impl Iterator<Item = (Item, Holding)> {
+        let pages = self.page_files.iter().map(|(&number, &(_, holding))| (Item::Pages(number), holding));
+        let sealed = self.segments.iter().filter(|(_, segment)| segment.layout.is_some());
+        pages.chain(sealed.map(|(&id, segment)| (Item::Segment(id), segment.holding)))
+    }
+
+    pub fn page_file(&self, number: FileNumber) -> Option<(PageFile, Holding)> {
+        self.page_files.get(&number).copied()
+    }
+
+    pub fn sealed(&self, id: SegmentId) -> Option<(Layout, Holding)> {
+        self.segments.get(&id).and_then(|segment| Some((segment.layout?, segment.holding)))
+    }
+
+    pub fn holding(&self, item: Item) -> Option<Holding> {
+        match item {
+            Item::Pages(number) => Some(self.page_file(number)?.1),
+            Item::Segment(id) => Some(self.sealed(id)?.1),
+        }
+    }
+
+    pub fn file_name(&self, item: Item, slot: Slot) -> Option<FileName> {
+        match item {
+            Item::Pages(number) => Some(self.page_file(number)?.0.name(number)),
+            Item::Segment(id) => Some(self.sealed(id)?.0.file_name(id, slot)),
+        }
+    }
+
+    /// The space that an item takes in each member.
+    pub fn item_bytes(&self, item: Item) -> u64 {
+        let file_bytes = match item {
+            Item::Pages(number) => self.page_file(number).map(|(file, _)| file.file_bytes()),
+            Item::Segment(id) => self.sealed(id).map(|(layout, _)| self.geometry(layout).file_bytes()),
+        };
+        file_bytes.unwrap_or(0).next_multiple_of(PAGE_BYTES) as u64
+    }
+
+    pub fn missing_bytes(&self, slot: Slot) -> u64 {
+        self.totals.member_bytes - self.totals.intact_bytes[slot.index()]
+    }
+
+    pub fn journal_bytes(&self) -> u64 {
+        self.journals.iter().map(|file| file.len_bytes).sum()
+    }
+
+    /// Changes who holds an item, if it still exists.
+    pub fn update_holding(&mut self, item: Item, change: impl FnOnce(&mut Holding)) {
+        let Some(before) = self.holding(item) else { return };
+        let mut after = before;
+        change(&mut after);
+        let bytes = self.item_bytes(item);
+        before.intact().iter().for_each(|slot| self.totals.intact_bytes[slot] -= bytes);
+        after.intact().iter().for_each(|slot| self.totals.intact_bytes[slot] += bytes);
+        match item {
+            Item::Pages(number) => self.page_files.get_mut(&number).expect("found above").1 = after,
+            Item::Segment(id) => {
+                self.segments.get_mut(&id).expect("found above").holding = after;
+                if after.damaged != before.damaged {
+                    self.unlogged.insert(id);
+                }
+            }
+        }
+    }
+
+    pub fn add_pages(&mut self, number: FileNumber, file: PageFile, held: Set) {
+        self.page_files.insert(number, (file, Holding::default()));
+        self.add_item(Item::Pages(number), Holding { held, damaged: Set::EMPTY });
+    }
+
+    pub fn seal(&mut self, id: SegmentId, layout: Layout, holding: Holding) {
+        self.unsealed.remove(&id);
+        self.segments.entry(id).or_default().layout = Some(layout);
+        self.totals.sealed_bytes += self.geometry(layout).capacity_bytes() as u64;
+        self.add_item(Item::Segment(id), holding);
+    }
+
+    fn add_item(&mut self, item: Item, holding: Holding) {
+        self.totals.member_bytes += self.item_bytes(item);
+        self.update_holding(item, |new| *new = holding);
+    }
+
+    pub fn remove(&mut self, item: Item) {
+        self.update_holding(item, |holding| holding.held = Set::EMPTY);
+        self.totals.member_bytes -= self.item_bytes(item);
+        self.hopeless.remove(&item);
+        match item {
+            Item::Pages(number) => drop(self.page_files.remove(&number)),
+            Item::Segment(id) => {
+                if let Some(layout) = self.segments.remove(&id).and_then(|segment| segment.layout) {
+                    self.totals.sealed_bytes -= self.geometry(layout).capacity_bytes() as u64;
+                }
+                self.unsealed.remove(&id);
+                self.unlogged.remove(&id);
+                self.emptied.remove(&id);
+                self.losses.remove(&id);
+            }
+        }
+    }
+
+    /// The segment as of the last frame, but with its present layout.
+    pub fn record(&self, id: SegmentId) -> Option<SegmentRecord> {
+        let Segment { logged_bytes, layout, holding, .. } = *self.segments.get(&id)?;
+        Some(SegmentRecord { id, live_bytes: logged_bytes, layout, damaged: holding.damaged })
+    }
+
+    /// Believes a member's sorted listing over what was known of it.
+    pub fn reconcile(&mut self, slot: Slot, files: &[FileName]) {
+        let has = |name: FileName| files.binary_search(&name).is_ok();
+        let mark = |set: Set, has: bool| if has { set.with(slot.index()) } else { set.without(slot.index()) };
+        for (item, _) in self.items().collect::<Vec<_>>() {
+            let held = self.file_name(item, slot).is_some_and(has);
+            self.update_holding(item, |holding| holding.held = mark(holding.held, held));
+        }
+        // A journal file that the member has may lack the frames written while it was away.
+        for journal in self.journals.iter_mut().filter(|journal| !has(journal.name)) {
+            journal.holders = journal.holders.without(slot.index());
+        }
+        self.root_holders = mark(self.root_holders, has(self.root.name()));
+        self.reconsider_repairs();
+    }
+
+    pub fn reconsider_repairs(&mut self) {
+        self.hopeless.clear();
+        self.losses.clear();
+        self.upsets += 1;
+    }
+
+    /// Whether a file can be deleted from a member that holds the current root.
+    pub fn is_garbage(&self, name: FileName) -> bool {
+        let current = self.root.history.epoch();
+        match name {
+            FileName::Label | FileName::Ballast | FileName::Temporary(_) => false,
+            FileName::Claim(epoch) => epoch.counter <= current.counter,
+            // Only the history that we know to be dead is ours to delete.
+            _ if name.epoch().is_some_and(|epoch| epoch != current && epoch.counter >= current.counter) => {
+                false
+            }
+            FileName::Root { .. } => name < self.root.name(),
+            FileName::Journal { .. } => self.journals.iter().all(|file| file.name != name),
+            FileName::Pages { number, .. } => {
+                !self.page_files.contains_key(&number) && !self.pending_pages.contains(&number)
+            }
+            FileName::Shard { epoch, segment, .. } => self
+                .segments
+                .get(&segment)
+                .is_none_or(|segment| segment.layout.map_or(current, |layout| layout.epoch) != epoch),
+        }
+    }
+}

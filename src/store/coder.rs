@@ -1,0 +1,85 @@
+//! The pool's erasure code, with its rows in disk order and a cache of plans.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+
+use hadafs::code::{Code, Plan, RowId};
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::format::{CellId, Geometry, Set};
+use super::{Error, Result};
+use crate::member::Shape;
+
+/// Plans for more rows than this are large, so fewer of them are kept.
+const SMALL_PLAN_ROWS: usize = 16;
+const SMALL_PLANS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+const LARGE_PLANS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+
+type PlanCache = Mutex<LruCache<(Set, Vec<RowId>), Arc<Plan>>>;
+
+pub struct Coder {
+    /// The geometry of a full segment.
+    pub full: Geometry,
+    code: Code,
+    /// For each shard, the row at each position on disk, and the inverse.
+    rows: Vec<Vec<usize>>,
+    positions: Vec<Vec<usize>>,
+    encoder: OnceLock<Plan>,
+    small_plans: PlanCache,
+    large_plans: PlanCache,
+}
+
+impl Coder {
+    pub fn new(shape: Shape) -> Result<Self> {
+        let code = Code::new(shape.data_shards, shape.parity_shards)
+            .map_err(|error| Error::Corrupt(format!("the label's shape is invalid: {error}")))?;
+        let full = Geometry::exactly(&code, shape.segment_bytes)
+            .ok_or_else(|| Error::Corrupt("the label's segment size is invalid".into()))?;
+        let rows: Vec<_> = (0..code.shards()).map(|shard| code.row_order(shard)).collect();
+        let invert = |order: &Vec<usize>| {
+            let mut positions = vec![0; order.len()];
+            order.iter().enumerate().for_each(|(position, &row)| positions[row] = position);
+            positions
+        };
+        Ok(Self {
+            full,
+            positions: rows.iter().map(invert).collect(),
+            rows,
+            code,
+            encoder: OnceLock::new(),
+            small_plans: Mutex::new(LruCache::sparse(SMALL_PLANS)),
+            large_plans: Mutex::new(LruCache::sparse(LARGE_PLANS)),
+        })
+    }
+
+    pub fn cell(&self, geometry: Geometry, row: RowId, column: usize) -> CellId {
+        CellId { shard: row.shard, index: self.positions[row.shard][row.row] * geometry.columns() + column }
+    }
+
+    /// The inverse of [`Self::cell`].
+    pub fn row_and_column(&self, geometry: Geometry, cell: CellId) -> (RowId, usize) {
+        let row = self.rows[cell.shard][cell.index / geometry.columns()];
+        (RowId { shard: cell.shard, row }, cell.index % geometry.columns())
+    }
+
+    pub fn encoder(&self) -> &Plan {
+        self.encoder.get_or_init(|| self.code.encode_plan())
+    }
+
+    /// A plan for the `wanted` rows that reads none of the `lost` shards, which must be few enough.
+    /// With `fewest_reads`, whole shards come from the repair plan, which trades arithmetic for reads.
+    pub fn decoder(&self, lost: Set, wanted: &[RowId], fewest_reads: bool) -> Arc<Plan> {
+        let cache = if wanted.len() <= SMALL_PLAN_ROWS { &self.small_plans } else { &self.large_plans };
+        let repair = fewest_reads && wanted.len() == lost.len() * self.full.rows;
+        let key = (lost, if repair { Vec::new() } else { wanted.to_vec() });
+        if let Some(plan) = cache.lock().get(&key) {
+            return plan.clone();
+        }
+        let lost: Vec<usize> = lost.iter().collect();
+        let plan = if repair { self.code.repair_plan(&lost) } else { self.code.decode_plan(&lost, wanted) };
+        let plan = Arc::new(plan.expect("no more shards are lost than the code has parities"));
+        cache.lock().put(key, plan.clone());
+        plan
+    }
+}

@@ -1,0 +1,49 @@
+//! A cell's check: its escape, and a checksum that ties its bytes to one place in one pool.
+//!
+//! Each cell is verified alone, so a repair can trust half a shard. A cell that is misplaced, or left from
+//! another epoch, fails like a damaged one.
+
+use hadafs::code::{Cell, Escape};
+
+use crate::member::{Epoch, FileNumber, PoolId, SegmentId};
+use crate::wire;
+
+pub const CHECK_BYTES: usize = 8;
+/// Stands for the shard number in a page file, which has none.
+const MIRROR: u64 = u64::MAX;
+
+/// Makes and verifies the checks of one file.
+#[derive(Clone, Copy)]
+pub struct Checker(u64);
+
+impl Checker {
+    pub fn for_shard(pool: PoolId, epoch: Epoch, segment: SegmentId, shard: usize) -> Self {
+        Self::new(pool, epoch, segment.0, shard as u64)
+    }
+
+    pub fn for_pages(pool: PoolId, epoch: Epoch, number: FileNumber) -> Self {
+        Self::new(pool, epoch, number.0, MIRROR)
+    }
+
+    fn new(pool: PoolId, epoch: Epoch, owner: u64, shard: u64) -> Self {
+        Self(wire::hash_words([pool.0 as u64, (pool.0 >> 64) as u64, epoch.id, owner, shard]))
+    }
+
+    fn check(self, index: usize, cell: Cell<'_>) -> [u8; CHECK_BYTES] {
+        let escape = u64::from(cell.escape.0.cast_unsigned());
+        let sum = wire::hash_words([self.0, index as u64, escape, wire::hash(cell.bytes)]);
+        (sum << 16 | escape).to_le_bytes()
+    }
+
+    /// Enters a cell in the file's table of checks.
+    pub fn record(self, checks: &mut [u8], index: usize, cell: Cell<'_>) {
+        checks[index * CHECK_BYTES..][..CHECK_BYTES].copy_from_slice(&self.check(index, cell));
+    }
+
+    /// The cell's escape, if the cell is intact.
+    pub fn verify(self, checks: &[u8], index: usize, bytes: &[u8]) -> Option<Escape> {
+        let stored = checks.get(index * CHECK_BYTES..)?.first_chunk::<CHECK_BYTES>()?;
+        let escape = Escape(i16::from_le_bytes([stored[0], stored[1]]));
+        (*stored == self.check(index, Cell { bytes, escape })).then_some(escape)
+    }
+}

@@ -1,0 +1,216 @@
+//! Where a segment's bytes lie in its shards.
+//!
+//! Bytes go round the data shards a row at a time, in the order that rows have on disk, so a sequential
+//! read is sequential on every member. Rows are cut into cells of 4 KiB, of which the last may be shorter.
+
+use std::ops::Range;
+
+use hadafs::code::{CELL_BYTES, Code, MIN_CELL_BYTES};
+
+use super::CHECK_BYTES;
+
+pub const MAX_MEMBERS: usize = 12;
+pub const MAX_SEGMENT_BYTES: u64 = 256 << 20;
+
+/// A set of slots, or of shards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Set(pub u16);
+
+impl Set {
+    pub const EMPTY: Self = Self(0);
+
+    pub fn first(count: usize) -> Self {
+        Self((1 << count) - 1)
+    }
+
+    pub fn contains(self, index: usize) -> bool {
+        self.0 >> index & 1 == 1
+    }
+
+    pub fn with(self, index: usize) -> Self {
+        Self(self.0 | 1 << index)
+    }
+
+    pub fn without(self, index: usize) -> Self {
+        Self(self.0 & !(1 << index))
+    }
+
+    pub fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn minus(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..MAX_MEMBERS).filter(move |&index| self.contains(index))
+    }
+}
+
+impl FromIterator<usize> for Set {
+    fn from_iter<I: IntoIterator<Item = usize>>(indices: I) -> Self {
+        indices.into_iter().fold(Self::EMPTY, Self::with)
+    }
+}
+
+/// A cell of a segment. `index` counts the cells of one shard file from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CellId {
+    pub shard: usize,
+    pub index: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub data_shards: usize,
+    pub parity_shards: usize,
+    pub rows: usize,
+    pub row_bytes: usize,
+}
+
+impl Geometry {
+    /// The geometry that holds exactly `segment_bytes`, if there is one.
+    pub fn exactly(code: &Code, segment_bytes: u64) -> Option<Self> {
+        let row_bytes = segment_bytes.min(MAX_SEGMENT_BYTES) as usize / (code.data_shards() * code.rows());
+        let geometry = Self::new(code, row_bytes);
+        (geometry.allows(row_bytes) && geometry.capacity_bytes() as u64 == segment_bytes).then_some(geometry)
+    }
+
+    pub fn new(code: &Code, row_bytes: usize) -> Self {
+        Self {
+            data_shards: code.data_shards(),
+            parity_shards: code.parity_shards(),
+            rows: code.rows(),
+            row_bytes,
+        }
+    }
+
+    /// Whether a segment no larger than this one can have such rows.
+    pub fn allows(&self, row_bytes: usize) -> bool {
+        (MIN_CELL_BYTES..=self.row_bytes).contains(&row_bytes) && row_bytes.is_multiple_of(MIN_CELL_BYTES)
+    }
+
+    pub fn with_rows_of(self, row_bytes: usize) -> Self {
+        Self { row_bytes, ..self }
+    }
+
+    /// Shortens the rows to fit `len_bytes`. Whole cells keep reads aligned, and are worth a little padding.
+    pub fn shrunk_to(self, len_bytes: usize) -> Self {
+        let needed = len_bytes.div_ceil(self.data_shards * self.rows).max(1);
+        let (tight, aligned) = (needed.next_multiple_of(MIN_CELL_BYTES), needed.next_multiple_of(CELL_BYTES));
+        self.with_rows_of(if aligned - tight <= tight / 16 { aligned } else { tight }.min(self.row_bytes))
+    }
+
+    pub fn shards(&self) -> usize {
+        self.data_shards + self.parity_shards
+    }
+
+    /// User bytes in the segment, with padding.
+    pub fn capacity_bytes(&self) -> usize {
+        self.data_shards * self.shard_bytes()
+    }
+
+    /// The bytes of one shard's rows. Its checks follow them.
+    pub fn shard_bytes(&self) -> usize {
+        self.rows * self.row_bytes
+    }
+
+    pub fn is_aligned(&self) -> bool {
+        self.row_bytes.is_multiple_of(CELL_BYTES)
+    }
+
+    /// Aligned shards pad their checks, so that the whole file suits direct I/O.
+    pub fn checks_bytes(&self) -> usize {
+        (self.cells() * CHECK_BYTES).next_multiple_of(if self.is_aligned() { CELL_BYTES } else { 1 })
+    }
+
+    pub fn file_bytes(&self) -> usize {
+        self.shard_bytes() + self.checks_bytes()
+    }
+
+    /// Cells in a row.
+    pub fn columns(&self) -> usize {
+        self.row_bytes.div_ceil(CELL_BYTES)
+    }
+
+    /// Cells in a shard.
+    pub fn cells(&self) -> usize {
+        self.rows * self.columns()
+    }
+
+    pub fn cells_of(&self, shard: usize) -> impl Iterator<Item = CellId> + use<> {
+        (0..self.cells()).map(move |index| CellId { shard, index })
+    }
+
+    /// Where a cell lies in its shard file.
+    pub fn file_range(&self, index: usize) -> Range<usize> {
+        let row_start = index / self.columns() * self.row_bytes;
+        let start = row_start + index % self.columns() * CELL_BYTES;
+        start..(start + CELL_BYTES).min(row_start + self.row_bytes)
+    }
+
+    /// The segment offsets of a data shard's cell.
+    pub fn segment_range(&self, cell: CellId) -> Range<usize> {
+        let row = cell.index / self.columns() * self.data_shards + cell.shard;
+        let start = row * self.row_bytes + cell.index % self.columns() * CELL_BYTES;
+        start..start + self.file_range(cell.index).len()
+    }
+
+    /// The cells that hold some segment offsets, in order, each with the part of it that does.
+    pub fn cells_in(&self, mut offsets: Range<usize>) -> impl Iterator<Item = (CellId, Range<usize>)> {
+        std::iter::from_fn(move || {
+            if offsets.is_empty() {
+                return None;
+            }
+            let (row, in_row) = (offsets.start / self.row_bytes, offsets.start % self.row_bytes);
+            let index = row / self.data_shards * self.columns() + in_row / CELL_BYTES;
+            let start = in_row % CELL_BYTES;
+            let len = offsets.len().min(CELL_BYTES - start).min(self.row_bytes - in_row);
+            offsets.start += len;
+            Some((CellId { shard: row % self.data_shards, index }, start..start + len))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cells_tile_a_segment() {
+        let code = Code::new(3, 2).unwrap();
+        for row_bytes in [64, 4096, 4160, 12288] {
+            let geometry = Geometry::new(&code, row_bytes);
+            let mut offset = 0;
+            for (cell, part) in geometry.cells_in(0..geometry.capacity_bytes()) {
+                assert_eq!(geometry.segment_range(cell), offset..offset + part.len());
+                assert!(geometry.file_range(cell.index).end <= geometry.shard_bytes());
+                offset += part.len();
+            }
+            assert_eq!(offset, geometry.capacity_bytes());
+        }
+    }
+
+    #[test]
+    fn a_short_segment_fits_with_little_padding() {
+        let full = Geometry::new(&Code::new(4, 2).unwrap(), 256 << 10);
+        for len in (0..=full.capacity_bytes()).step_by(7919).chain([full.capacity_bytes()]) {
+            let short = full.shrunk_to(len);
+            assert!(full.allows(short.row_bytes));
+            assert!((len..=len + len / 16 + 9000).contains(&short.capacity_bytes()), "{len}");
+        }
+    }
+}

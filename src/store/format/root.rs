@@ -1,0 +1,196 @@
+//! The root: one checkpoint of the pool, from which everything else is reached.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use bytes::BufMut;
+use hadafs::code::CELL_BYTES;
+
+use super::history::{put_epoch, read_epoch};
+use super::{CHECK_BYTES, Chunk, History};
+use crate::member::{Epoch, Errors, FileName, FileNumber, Incarnation, Place, PoolId, Sequence};
+use crate::wire::{self, Reader};
+
+const MAGIC: &[u8; 8] = b"hadafs:R";
+pub const MAX_ROOT_BYTES: usize = 64 << 20;
+pub const MAX_PAGE_FILE_BYTES: usize = 8 << 20;
+
+/// Points at a page, and carries its checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PageRef {
+    pub(in crate::store) file: FileNumber,
+    pub(in crate::store) offset: u32,
+    len: u32,
+    checksum: u64,
+}
+
+impl PageRef {
+    pub const BYTES: usize = 24;
+
+    pub(in crate::store) fn new(file: FileNumber, offset: usize, page: &[u8]) -> Self {
+        Self { file, offset: offset as u32, len: page.len() as u32, checksum: wire::hash(page) }
+    }
+
+    pub(in crate::store) fn matches(&self, page: &[u8]) -> bool {
+        page.len() == self.len_bytes() && wire::hash(page) == self.checksum
+    }
+
+    pub fn len_bytes(&self) -> usize {
+        self.len as usize
+    }
+
+    pub fn to_bytes(self) -> [u8; Self::BYTES] {
+        let words = [self.file.0, u64::from(self.len) << 32 | u64::from(self.offset), self.checksum];
+        words.map(u64::to_le_bytes).as_flattened().try_into().expect("three words")
+    }
+
+    pub fn from_bytes(bytes: &[u8; Self::BYTES]) -> Self {
+        let [file, extent, checksum] = std::array::from_fn(|at| u64::from_le_bytes(bytes.as_chunks().0[at]));
+        Self { file: FileNumber(file), offset: extent as u32, len: (extent >> 32) as u32, checksum }
+    }
+}
+
+/// A file of pages, mirrored on every member: the pages, padded to whole cells, then each cell's check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PageFile {
+    pub epoch: Epoch,
+    /// The bytes of its pages, without padding.
+    pub len_bytes: u32,
+    pub live_bytes: u32,
+}
+
+impl PageFile {
+    pub fn cells(&self) -> usize {
+        (self.len_bytes as usize).div_ceil(CELL_BYTES)
+    }
+
+    pub fn file_bytes(&self) -> usize {
+        self.cells() * (CELL_BYTES + CHECK_BYTES)
+    }
+
+    pub fn name(&self, number: FileNumber) -> FileName {
+        FileName::Pages { epoch: self.epoch, number }
+    }
+}
+
+/// The last scrub that ran to its end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ScrubRecord {
+    pub finished_unix_seconds: u64,
+    pub checked_bytes: u64,
+    pub damaged_files: u64,
+    pub healed_files: u64,
+    pub lost_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Root {
+    pub pool: PoolId,
+    pub history: History,
+    /// Counts the roots of one epoch.
+    pub generation: u64,
+    /// The last journal frame that this checkpoint covers.
+    pub sequence: Sequence,
+    /// By slot.
+    pub places: Vec<Place>,
+    pub page_files: BTreeMap<FileNumber, PageFile>,
+    /// The pages of the segment table.
+    pub table: BTreeMap<Chunk, PageRef>,
+    pub scrub: Option<ScrubRecord>,
+    /// The index's own.
+    pub state: Vec<u8>,
+}
+
+impl Root {
+    pub fn name(&self) -> FileName {
+        FileName::Root { epoch: self.history.epoch(), generation: self.generation }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        wire::wrap(MAGIC, |out| {
+            out.put_u128_le(self.pool.0);
+            self.history.encode(out);
+            out.put_u64_le(self.generation);
+            out.put_u64_le(self.sequence);
+            wire::put_list(out, &self.places, put_place);
+            wire::put_list(out, &Vec::from_iter(&self.page_files), |(number, file), out| {
+                out.put_u64_le(number.0);
+                put_epoch(out, file.epoch);
+                out.put_u32_le(file.len_bytes);
+                out.put_u32_le(file.live_bytes);
+            });
+            wire::put_list(out, &Vec::from_iter(&self.table), |(chunk, page), out| {
+                out.put_u64_le(chunk.0);
+                out.put_slice(&page.to_bytes());
+            });
+            let scrub = self.scrub.unwrap_or_default();
+            let ScrubRecord { finished_unix_seconds, checked_bytes, damaged_files, healed_files, lost_bytes } =
+                scrub;
+            for word in [finished_unix_seconds, checked_bytes, damaged_files, healed_files, lost_bytes] {
+                out.put_u64_le(word);
+            }
+            wire::put_bytes(out, &self.state);
+        })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let reader = &mut Reader::new(wire::unwrap(MAGIC, bytes)?);
+        let root = Self {
+            pool: PoolId(reader.u128()?),
+            history: History::decode(reader)?,
+            generation: reader.u64()?,
+            sequence: reader.u64()?,
+            places: reader.list(read_place)?,
+            page_files: reader.list(read_page_file)?.into_iter().collect(),
+            table: reader
+                .list(|reader| Some((Chunk(reader.u64()?), PageRef::from_bytes(&reader.array()?))))?
+                .into_iter()
+                .collect(),
+            scrub: Some(ScrubRecord {
+                finished_unix_seconds: reader.u64()?,
+                checked_bytes: reader.u64()?,
+                damaged_files: reader.u64()?,
+                healed_files: reader.u64()?,
+                lost_bytes: reader.u64()?,
+            })
+            .filter(|scrub| scrub.finished_unix_seconds != 0),
+            state: reader.bytes()?.to_vec(),
+        };
+        (reader.is_empty() && root.sequence <= root.history.reached()).then_some(root)
+    }
+}
+
+fn put_place(place: &Place, out: &mut Vec<u8>) {
+    out.put_u64_le(place.incarnation.0);
+    wire::put_bytes(out, place.path.as_ref().map_or(&[], |path| path.as_os_str().as_bytes()));
+    wire::put_bytes(out, place.mount_point.as_os_str().as_bytes());
+    for count in [place.errors.read, place.errors.write, place.errors.checksum] {
+        out.put_u64_le(count);
+    }
+}
+
+fn read_place(reader: &mut Reader<'_>) -> Option<Place> {
+    fn path(bytes: &[u8]) -> Option<PathBuf> {
+        let path = Path::new(OsStr::from_bytes(bytes));
+        (path.is_absolute() && path.components().all(|part| part != Component::ParentDir))
+            .then(|| path.to_owned())
+    }
+    Some(Place {
+        incarnation: Incarnation(reader.u64()?),
+        path: match reader.bytes()? {
+            [] => None,
+            bytes => Some(path(bytes)?),
+        },
+        mount_point: path(reader.bytes()?)?,
+        errors: Errors { read: reader.u64()?, write: reader.u64()?, checksum: reader.u64()? },
+    })
+}
+
+fn read_page_file(reader: &mut Reader<'_>) -> Option<(FileNumber, PageFile)> {
+    let number = FileNumber(reader.u64()?);
+    let file = PageFile { epoch: read_epoch(reader)?, len_bytes: reader.u32()?, live_bytes: reader.u32()? };
+    (file.live_bytes <= file.len_bytes && file.len_bytes as usize <= MAX_PAGE_FILE_BYTES)
+        .then_some((number, file))
+}

@@ -1,0 +1,206 @@
+//! Creating a pool. Every directory is checked before any is written, and a failure undoes what was done.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hadafs::code::{CELL_BYTES, Code, MIN_CELL_BYTES};
+
+use super::check_apart;
+use crate::member::{
+    Access, Directory, Epoch, FileName, Host, Incarnation, Label, Place, PoolId, Shape, Slot, Survey,
+};
+use crate::store::format::{Geometry, History, MAX_SEGMENT_BYTES, Root};
+use crate::store::pool::ballast;
+use crate::store::{Error, Result, Store};
+use crate::text::printable;
+
+/// Longer rows gain nothing more: a hard disk reads this much in well under the time of a seek.
+const MAX_DEFAULT_ROW_BYTES: usize = 256 << 10;
+const DEFAULT_SEGMENT_BYTES: usize = 64 << 20;
+/// A member should have room for this many shards, so that the cleaner's reserve is a small part of it.
+const MIN_SHARDS_PER_MEMBER: u64 = 100;
+
+#[derive(Clone, Copy, Debug)]
+pub struct CreateOptions {
+    pub parity: usize,
+    /// Rounded down to whole rows.
+    pub segment_bytes: Option<u64>,
+}
+
+impl Default for CreateOptions {
+    fn default() -> Self {
+        Self { parity: 2, segment_bytes: None }
+    }
+}
+
+/// An empty or absent directory, and the filesystem that it is on.
+struct Site {
+    survey: Survey,
+    device: u64,
+    free_bytes: u64,
+}
+
+impl Site {
+    fn inspect(host: &dyn Host, path: &Path) -> Result<Self> {
+        let io_error = |source| Error::Io { path: path.to_owned(), source };
+        let survey = Survey::take(host, path).map_err(io_error)?;
+        let content =
+            survey.stranger.as_ref().map(printable).or(survey.files.first().map(FileName::to_string));
+        if let Some(name) = content {
+            let what = if survey.label.is_ok() {
+                "a member of a pool already".into()
+            } else {
+                format!("not empty (it holds {name})")
+            };
+            return Err(Error::Refused(format!("{} is {what}: name an empty directory", printable(path))));
+        }
+        let nearest = path.ancestors().find_map(|dir| host.open_dir(dir).ok());
+        let dir = nearest.ok_or_else(|| io_error(io::ErrorKind::NotFound.into()))?;
+        Ok(Self {
+            survey,
+            device: dir.stat().map_err(io_error)?.device,
+            free_bytes: dir.free_bytes().map_err(io_error)?,
+        })
+    }
+}
+
+impl Store {
+    /// `dirs` are absolute, with symbolic links resolved. Those that do not exist are made.
+    pub fn create(host: Arc<dyn Host>, dirs: &[PathBuf], options: &CreateOptions) -> Result<Shape> {
+        check_apart(dirs)?;
+        let code = Code::new(dirs.len().saturating_sub(options.parity), options.parity).map_err(|error| {
+            Error::Refused(format!(
+                "{} directories with {} parities make no pool: {error}",
+                dirs.len(),
+                options.parity
+            ))
+        })?;
+        let sites = dirs.iter().map(|dir| Site::inspect(&*host, dir)).collect::<Result<Vec<_>>>()?;
+        check_distinct(&sites)?;
+        let share_bytes = |site: &Site| {
+            site.free_bytes / sites.iter().filter(|other| other.device == site.device).count() as u64
+        };
+        let geometry = match options.segment_bytes {
+            Some(segment_bytes) => chosen_geometry(&code, segment_bytes)?,
+            None => default_geometry(&code, sites.iter().map(share_bytes).min().unwrap_or(0)),
+        };
+        let shape = Shape {
+            pool: PoolId(u128::from(host.random()) << 64 | u128::from(host.random())),
+            data_shards: code.data_shards(),
+            parity_shards: code.parity_shards(),
+            segment_bytes: geometry.capacity_bytes() as u64,
+        };
+        let root = first_root(&*host, shape, &sites);
+        let mut written = Vec::new();
+        for (slot, dir) in dirs.iter().enumerate() {
+            let label = Label { shape, slot: Slot(slot as u8), incarnation: Incarnation(0) };
+            if let Err(source) = write_member(&host, dir, label, &root, &mut written) {
+                written.iter().for_each(|directory| undo(directory, &root));
+                return Err(Error::Io { path: dir.clone(), source });
+            }
+        }
+        Ok(shape)
+    }
+}
+
+/// Bind mounts give one directory two paths.
+fn check_distinct(sites: &[Site]) -> Result<()> {
+    let mut seen = BTreeMap::new();
+    for Survey { path, glance, .. } in sites.iter().map(|site| &site.survey) {
+        if let Some(twin) = glance.stat.and_then(|stat| seen.insert((stat.device, stat.inode), path)) {
+            let (path, twin) = (printable(path), printable(twin));
+            return Err(Error::Refused(format!(
+                "{path} is the same directory as {twin}: each member needs its own"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn chosen_geometry(code: &Code, segment_bytes: u64) -> Result<Geometry> {
+    let least_bytes = Geometry::new(code, MIN_CELL_BYTES).capacity_bytes() as u64;
+    if !(least_bytes..=MAX_SEGMENT_BYTES).contains(&segment_bytes) {
+        return Err(Error::Refused(format!(
+            "the segment size of a {}+{} pool must be from {least_bytes} bytes to {} MiB",
+            code.data_shards(),
+            code.parity_shards(),
+            MAX_SEGMENT_BYTES >> 20
+        )));
+    }
+    let row_bytes = segment_bytes as usize / (code.data_shards() * code.rows());
+    let unit = if row_bytes >= CELL_BYTES { CELL_BYTES } else { MIN_CELL_BYTES };
+    Ok(Geometry::new(code, row_bytes - row_bytes % unit))
+}
+
+fn default_geometry(code: &Code, member_bytes: u64) -> Geometry {
+    let for_memory = DEFAULT_SEGMENT_BYTES / (code.data_shards() * code.rows());
+    let for_member =
+        (member_bytes / MIN_SHARDS_PER_MEMBER / code.rows() as u64).min(usize::MAX as u64) as usize;
+    let row_bytes = for_memory.min(for_member).clamp(CELL_BYTES, MAX_DEFAULT_ROW_BYTES);
+    Geometry::new(code, row_bytes - row_bytes % CELL_BYTES)
+}
+
+fn first_root(host: &dyn Host, shape: Shape, sites: &[Site]) -> Root {
+    let place = |site: &Site| Place {
+        incarnation: Incarnation(0),
+        path: Some(site.survey.path.clone()),
+        mount_point: site.survey.glance.mount_point.clone(),
+        errors: Default::default(),
+    };
+    Root {
+        pool: shape.pool,
+        history: History::new(Epoch { counter: 0, id: host.random() }),
+        generation: 0,
+        sequence: 0,
+        places: sites.iter().map(place).collect(),
+        page_files: BTreeMap::new(),
+        table: BTreeMap::new(),
+        scrub: None,
+        state: Vec::new(),
+    }
+}
+
+fn write_member(
+    host: &Arc<dyn Host>,
+    dir: &Path,
+    label: Label,
+    root: &Root,
+    written: &mut Vec<Directory>,
+) -> io::Result<()> {
+    host.create_dir(dir)?;
+    let survey = Survey::take(&**host, dir)?;
+    if !survey.files.is_empty() {
+        return Err(io::Error::other("it is no longer empty; is it the same directory as another member?"));
+    }
+    written.push(Directory::open(host.clone(), &survey, label)?);
+    let directory = written.last().expect("pushed above");
+    let files = [
+        (FileName::Label, label.encode()),
+        (root.name(), root.encode()),
+        (FileName::Ballast, ballast(label.shape)),
+    ];
+    files.iter().try_for_each(|(name, bytes)| directory.install(*name, &[bytes], Access::Buffered))
+}
+
+fn undo(directory: &Directory, root: &Root) {
+    for name in [FileName::Ballast, root.name(), FileName::Label] {
+        if let Err(error) = directory.remove(name) {
+            log::warn!("cannot remove the unfinished pool's {name}: {error}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn default_segments_suit_the_shape_and_the_members() {
+        let row_kib =
+            |k, member_bytes| default_geometry(&Code::new(k, 2).unwrap(), member_bytes).row_bytes >> 10;
+        assert_eq!([2, 4, 6, 10].map(|k| row_kib(k, 1 << 40)), [256, 256, 84, 4]);
+        assert_eq!([row_kib(4, 256 << 20), row_kib(4, 0)], [80, 4]);
+    }
+}

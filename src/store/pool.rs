@@ -1,0 +1,12 @@
+//! The members as a group: who is online, writing to all of them, watching them and taking them back.
+
+mod admit;
+mod quorum;
+mod seat;
+mod sweep;
+mod watch;
+
+pub use admit::{Verdict, judge_unlabelled, read_newest_root};
+pub use quorum::{Quorum, Receipt};
+pub use seat::{Seat, ballast, describe};
+pub use watch::Urge;

@@ -1,0 +1,113 @@
+//! A member, with what the store keeps about it between looks.
+
+use std::io;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::watch::Watch;
+use crate::member::{self, Condition, Directory, FileName, Member, Place, Shape};
+use crate::text::printable;
+
+const MAX_BALLAST_BYTES: u64 = 256 << 10;
+
+pub struct Seat {
+    member: Member,
+    /// Held for the whole of a look.
+    pub(super) watch: Mutex<Watch>,
+    /// Looks that are queued or running, so that they do not pile up on a hung member.
+    pub(super) looks: AtomicUsize,
+    /// Whether the last announcement left the member online.
+    pub(super) announced_online: AtomicBool,
+    /// When a blank path will have been quiet for long enough to be labelled.
+    pub blank_until: Mutex<Option<Instant>>,
+    /// Files waiting to be deleted.
+    pub(super) doomed: Mutex<Vec<FileName>>,
+    pub(super) deleting: Mutex<()>,
+    /// There may be garbage that `doomed` does not list.
+    pub(super) unswept: AtomicBool,
+    pub(super) has_ballast: AtomicBool,
+    /// Its share of its filesystem, used and free, as last measured.
+    pub budget_bytes: AtomicU64,
+    pub device: AtomicU64,
+}
+
+impl Deref for Seat {
+    type Target = Member;
+
+    fn deref(&self) -> &Member {
+        &self.member
+    }
+}
+
+impl Seat {
+    pub fn new(member: Member) -> Arc<Self> {
+        Arc::new(Self {
+            member,
+            watch: Mutex::new(Watch::new()),
+            looks: AtomicUsize::new(0),
+            announced_online: AtomicBool::new(true),
+            blank_until: Mutex::new(None),
+            doomed: Mutex::new(Vec::new()),
+            deleting: Mutex::new(()),
+            unswept: AtomicBool::new(true),
+            has_ballast: AtomicBool::new(false),
+            budget_bytes: AtomicU64::new(u64::MAX),
+            device: AtomicU64::new(0),
+        })
+    }
+
+    /// Its path, or its number where the path is not known.
+    pub fn name(&self) -> PathBuf {
+        self.place().path.unwrap_or_else(|| format!("number {}", self.slot.0 + 1).into())
+    }
+
+    /// Gives up the ballast if `error` is for lack of space, and says whether that freed any.
+    pub fn drop_ballast_if_full(&self, directory: &Directory, error: &io::Error) -> bool {
+        if !member::is_full(error) || !self.has_ballast.swap(false, Relaxed) {
+            return false;
+        }
+        self.set_full(true);
+        let removed = directory.remove(FileName::Ballast);
+        removed
+            .inspect_err(|error| log::warn!("{}: cannot remove the ballast: {error}", printable(self.name())))
+            .is_ok()
+    }
+
+    /// Runs a small write that deleting files depends on, at the cost of the ballast if need be.
+    pub fn using_ballast(&self, directory: &Directory, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        match write() {
+            Err(error) if self.drop_ballast_if_full(directory, &error) => write(),
+            result => result,
+        }
+    }
+}
+
+/// The contents of the ballast file, which a compressing filesystem cannot shrink.
+pub fn ballast(shape: Shape) -> Vec<u8> {
+    let mut bytes = vec![0; MAX_BALLAST_BYTES.min(4 * shape.segment_bytes) as usize];
+    fastrand::Rng::with_seed(shape.pool.0 as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Why a member is not online.
+pub fn describe(condition: &Condition, place: &Place) -> String {
+    match condition {
+        Condition::Online => String::new(),
+        Condition::Unresponsive => "it does not answer, or answers far more slowly than the others".into(),
+        Condition::Failing(error) => format!("it is failing: {error}"),
+        Condition::Disturbed(interference) => interference.to_string(),
+        Condition::Missing if place.path.is_none() => {
+            "its path is unknown, because the pool was moved and it was not named".into()
+        }
+        Condition::Missing => "its directory is gone or empty".into(),
+        Condition::Unmounted => {
+            format!("nothing is mounted on {}, so nothing is written there", printable(&place.mount_point))
+        }
+        Condition::Foreign(what) => format!("left untouched, because {what}"),
+    }
+}

@@ -1,0 +1,135 @@
+//! Reading ahead across the members, into a bounded cache of verified cells.
+//!
+//! The cache only saves time: whatever is not in it, or failed to load, is read in the ordinary way.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::{Cells, Purpose, Reach, Stripe};
+use crate::member::{SegmentId, Workers};
+use crate::store::format::Geometry;
+use crate::store::{Options, Span, Store};
+
+/// The cache's unit: at 4+2, a megabyte from each of four members.
+const PIECE_BYTES: usize = 4 << 20;
+const THREADS: usize = 4;
+
+/// Cuts segment offsets at the boundaries of pieces.
+pub(super) fn split(mut offsets: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        let start = offsets.start;
+        offsets.start = offsets.end.min((start + 1).next_multiple_of(PIECE_BYTES));
+        (start < offsets.start).then_some(start..offsets.start)
+    })
+}
+
+/// One or more adjacent pieces that are loaded together, by whoever gets there first.
+struct Load {
+    segment: SegmentId,
+    offsets: Range<usize>,
+    cells: OnceLock<Option<Cells>>,
+}
+
+impl Load {
+    fn cells(&self, store: &Store) -> Option<&Cells> {
+        self.cells.get_or_init(|| store.load(self.segment, self.offsets.clone(), Reach::Prompt).ok()).as_ref()
+    }
+
+    fn holds(&self, segment: SegmentId, offset: usize) -> bool {
+        self.segment == segment && self.offsets.contains(&offset)
+    }
+}
+
+pub(super) struct ReadAhead {
+    /// Oldest first. A stream has used its oldest loads, and has yet to use its newest.
+    loads: Mutex<VecDeque<Arc<Load>>>,
+    window_bytes: usize,
+    capacity_bytes: usize,
+    workers: Workers,
+}
+
+impl ReadAhead {
+    pub fn new(options: &Options, full: Geometry) -> Self {
+        let window_bytes = (options.cache_bytes / 6).max(PIECE_BYTES);
+        Self {
+            loads: Mutex::new(VecDeque::new()),
+            window_bytes,
+            // A degraded stream loads whole segments: the one in use, and those that its window touches.
+            capacity_bytes: window_bytes + 2 * full.capacity_bytes().max(window_bytes),
+            workers: Workers::new("read-ahead", if options.background { THREADS } else { 0 }),
+        }
+    }
+
+    pub fn clear(&self) {
+        let _dropped_outside_the_lock = std::mem::take(&mut *self.loads.lock());
+    }
+
+    fn find(&self, segment: SegmentId, offset: usize) -> Option<Arc<Load>> {
+        self.loads.lock().iter().rfind(|load| load.holds(segment, offset)).cloned()
+    }
+
+    /// Whether the bytes just before this place were asked for too.
+    fn continues_a_stream(&self, segment: SegmentId, offset: usize) -> bool {
+        match offset.checked_sub(1) {
+            Some(previous) => self.find(segment, previous).is_some(),
+            None => self.loads.lock().iter().any(|load| load.segment.0.wrapping_add(1) == segment.0),
+        }
+    }
+
+    /// Returns false if another thread was first.
+    fn add(&self, load: &Arc<Load>) -> bool {
+        let mut evicted = Vec::new();
+        let mut loads = self.loads.lock();
+        if loads.iter().any(|known| known.holds(load.segment, load.offsets.start)) {
+            return false;
+        }
+        loads.push_back(load.clone());
+        let cost = |load: &Arc<Load>| load.offsets.len().max(PIECE_BYTES / 16);
+        while loads.iter().map(cost).sum::<usize>() > self.capacity_bytes {
+            evicted.extend(loads.pop_front());
+        }
+        true
+    }
+}
+
+impl Store {
+    /// How far ahead the hints of all readers together should reach.
+    pub fn read_ahead_bytes(&self) -> usize {
+        self.reader.ahead.window_bytes
+    }
+
+    /// Hints that `span` will be read soon. Returns at once, and is cheap to repeat.
+    pub fn read_ahead(&self, span: Span) {
+        let ahead = &self.reader.ahead;
+        for piece in split(span.offsets()) {
+            let start = piece.start - piece.start % PIECE_BYTES;
+            if ahead.find(span.segment, start).is_some() {
+                continue;
+            }
+            let Some(stripe) = Stripe::new(self, span.segment, Purpose::Read, Reach::Prompt) else { return };
+            // Decoding needs rows from all over a segment, so a stream reads them once for all its pieces.
+            let must_decode = stripe.unavailable.iter().any(|shard| shard < self.shape.data_shards);
+            let is_whole = must_decode && ahead.continues_a_stream(span.segment, start);
+            let end =
+                stripe.geometry.capacity_bytes().min(if is_whole { usize::MAX } else { start + PIECE_BYTES });
+            let load = Arc::new(Load { segment: span.segment, offsets: start..end, cells: OnceLock::new() });
+            if start < end && ahead.add(&load) {
+                let (store, load) = (self.this.clone(), Arc::downgrade(&load));
+                ahead.workers.submit(move || {
+                    if let Some((store, load)) = store.upgrade().zip(load.upgrade()) {
+                        load.cells(&store);
+                    }
+                });
+            }
+        }
+    }
+
+    /// `offsets` must lie in one piece.
+    pub(super) fn read_from_ahead(&self, segment: SegmentId, offsets: Range<usize>, out: &mut [u8]) -> bool {
+        let load = self.reader.ahead.find(segment, offsets.start);
+        load.is_some_and(|load| load.cells(self).is_some_and(|cells| cells.copy_out(offsets, out)))
+    }
+}

@@ -1,0 +1,127 @@
+//! Some of one segment's cells, in memory. A cell can be taken out only if it was verified or decoded.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use hadafs::code::{Cell, Escape};
+
+use crate::member::Buffer;
+use crate::store::format::{CellId, Checker, Geometry};
+
+/// Cells that are adjacent in a shard file.
+pub(super) struct Run {
+    pub first: usize,
+    /// Where the run starts in the file.
+    pub offset: usize,
+    pub bytes: Buffer,
+    /// `None` for a cell whose bytes are not to be trusted.
+    escapes: Vec<Option<Escape>>,
+}
+
+impl Run {
+    pub fn new(geometry: Geometry, cells: Range<usize>) -> Self {
+        let offset = geometry.file_range(cells.start).start;
+        let bytes = Buffer::new(geometry.file_range(cells.end - 1).end - offset);
+        Self { first: cells.start, offset, bytes, escapes: vec![None; cells.len()] }
+    }
+
+    pub fn cells(&self) -> Range<usize> {
+        self.first..self.first + self.escapes.len()
+    }
+
+    /// Where a cell lies in `bytes`.
+    pub fn range(&self, geometry: Geometry, index: usize) -> Range<usize> {
+        let range = geometry.file_range(index);
+        range.start - self.offset..range.end - self.offset
+    }
+
+    /// Trusts the cells that match their checks, and returns whether all do.
+    pub fn verify(&mut self, geometry: Geometry, checker: Checker, checks: &[u8]) -> bool {
+        for index in self.cells() {
+            self.escapes[index - self.first] =
+                checker.verify(checks, index, &self.bytes[self.range(geometry, index)]);
+        }
+        self.escapes.iter().all(Option::is_some)
+    }
+}
+
+pub struct Cells {
+    geometry: Geometry,
+    /// For each shard, runs that do not overlap, by first cell.
+    shards: Vec<BTreeMap<usize, Run>>,
+}
+
+impl Cells {
+    pub(super) fn new(geometry: Geometry) -> Self {
+        Self { geometry, shards: (0..geometry.shards()).map(|_| BTreeMap::new()).collect() }
+    }
+
+    fn run(&self, cell: CellId) -> Option<&Run> {
+        let (_, run) = self.shards[cell.shard].range(..=cell.index).next_back()?;
+        run.cells().contains(&cell.index).then_some(run)
+    }
+
+    /// For each shard, the runs of `cells` that have no place here yet.
+    pub(super) fn gaps(&self, cells: impl Iterator<Item = CellId>) -> Vec<Vec<Range<usize>>> {
+        let mut cells: Vec<_> = cells.filter(|&cell| self.run(cell).is_none()).collect();
+        cells.sort_unstable();
+        let mut gaps = vec![Vec::<Range<usize>>::new(); self.shards.len()];
+        for CellId { shard, index } in cells {
+            match gaps[shard].last_mut() {
+                Some(gap) if index <= gap.end => gap.end = index + 1,
+                _ => gaps[shard].push(index..index + 1),
+            }
+        }
+        gaps
+    }
+
+    pub(super) fn insert(&mut self, shard: usize, run: Run) {
+        self.shards[shard].insert(run.first, run);
+    }
+
+    pub fn get(&self, cell: CellId) -> Option<Cell<'_>> {
+        let run = self.run(cell)?;
+        let escape = run.escapes[cell.index - run.first]?;
+        Some(Cell { bytes: &run.bytes[run.range(self.geometry, cell.index)], escape })
+    }
+
+    /// Enters a decoded cell, which must have a place.
+    pub(super) fn put(&mut self, id: CellId, cell: Cell<'_>) {
+        let (_, run) =
+            self.shards[id.shard].range_mut(..=id.index).next_back().expect("the cell has a place");
+        let range = run.range(self.geometry, id.index);
+        run.bytes[range].copy_from_slice(cell.bytes);
+        run.escapes[id.index - run.first] = Some(cell.escape);
+    }
+
+    /// Copies out some of the segment's bytes, and returns whether all of them are here.
+    pub fn copy_out(&self, offsets: Range<usize>, mut out: &mut [u8]) -> bool {
+        self.geometry.cells_in(offsets).all(|(cell, part)| {
+            let Some(cell) = self.get(cell) else { return false };
+            out.split_off_mut(..part.len()).expect("the lengths agree").copy_from_slice(&cell.bytes[part]);
+            true
+        })
+    }
+
+    /// Takes out a shard, all of whose cells have a place, as the parts of its file. A cell that is not
+    /// trusted becomes zeros with no valid check.
+    pub fn take_file(&mut self, shard: usize, checker: Checker) -> Vec<Buffer> {
+        let mut checks = Buffer::zeroed(self.geometry.checks_bytes());
+        let mut parts = Vec::new();
+        for mut run in std::mem::take(&mut self.shards[shard]).into_values() {
+            for index in run.cells() {
+                let range = run.range(self.geometry, index);
+                match run.escapes[index - run.first] {
+                    Some(escape) => {
+                        checker.record(&mut checks, index, Cell { bytes: &run.bytes[range], escape })
+                    }
+                    None => run.bytes[range].fill(0),
+                }
+            }
+            parts.push(run.bytes);
+        }
+        assert_eq!(parts.iter().map(|part| part.len()).sum::<usize>(), self.geometry.shard_bytes());
+        parts.push(checks);
+        parts
+    }
+}

@@ -1,0 +1,116 @@
+//! Reading runs of cells from one shard file, and verifying them. It reads exactly what is asked for.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cells::Run;
+use crate::member::disk::File;
+use crate::member::{self, Access, Buffer, Directory, FileName};
+use crate::store::format::{Checker, Geometry};
+
+/// A drive can spend seconds on each bad sector, so only this many are tried in one request.
+const MAX_BAD_READS: usize = 4;
+
+pub(super) struct Request {
+    pub name: FileName,
+    pub geometry: Geometry,
+    pub checker: Checker,
+    pub access: Access,
+    pub runs: Vec<Range<usize>>,
+    /// The shard's checks, if they are already known.
+    pub checks: Option<Arc<Buffer>>,
+}
+
+#[derive(Default)]
+pub(super) struct Reply {
+    pub runs: Vec<Run>,
+    pub checks: Option<Arc<Buffer>>,
+    pub has_bad_cells: bool,
+    /// The last error, whether or not some cells could be read.
+    pub error: Option<io::Error>,
+    pub read_bytes: u64,
+    pub reads: u64,
+}
+
+impl Request {
+    pub fn len_bytes(&self) -> usize {
+        let bytes = |run: &Range<usize>| {
+            self.geometry.file_range(run.end - 1).end - self.geometry.file_range(run.start).start
+        };
+        self.runs.iter().map(bytes).sum()
+    }
+
+    /// Answers from the page cache, which spares a small read the trip to another thread.
+    pub fn try_cached(&self, directory: &Directory) -> Option<Reply> {
+        let checks = self.checks.as_ref().filter(|_| self.access != Access::Direct)?;
+        let read = |cells: &Range<usize>| {
+            let mut run = Run::new(self.geometry, cells.clone());
+            let is_read = directory.try_read(self.name, &mut run.bytes, run.offset as u64);
+            (is_read && run.verify(self.geometry, self.checker, checks)).then_some(run)
+        };
+        Some(Reply { runs: self.runs.iter().map(read).collect::<Option<_>>()?, ..Reply::default() })
+    }
+
+    /// Call it on the member's lane.
+    pub fn run(&self, directory: io::Result<Arc<Directory>>) -> Reply {
+        let reply = directory.and_then(|directory| {
+            let reply = directory.with_file(self.name, self.access, |file| self.read(file));
+            // The next read may find a healed file under the same name.
+            if !reply.as_ref().is_ok_and(|reply| !reply.has_bad_cells) {
+                directory.close_reader(self.name);
+            }
+            reply
+        });
+        reply.unwrap_or_else(|error| Reply { error: Some(error), ..Reply::default() })
+    }
+
+    fn read(&self, file: &dyn File) -> io::Result<Reply> {
+        let mut reply = Reply::default();
+        let checks = match &self.checks {
+            Some(checks) => checks.clone(),
+            None => {
+                let mut checks = Buffer::new(self.geometry.checks_bytes());
+                reply.read_at(file, &mut checks, self.geometry.shard_bytes())?;
+                Arc::new(checks)
+            }
+        };
+        let mut bad_reads = 0;
+        for cells in &self.runs {
+            let mut run = Run::new(self.geometry, cells.clone());
+            match reply.read_at(file, &mut run.bytes, run.offset) {
+                Err(error) if member::is_stale(&error) || member::is_shortage(&error) => return Err(error),
+                // One bad sector should not cost the whole run.
+                Err(error) => {
+                    reply.error = Some(error);
+                    run.bytes.fill(0);
+                    for index in run.cells() {
+                        let range = run.range(self.geometry, index);
+                        let offset = run.offset + range.start;
+                        if bad_reads < MAX_BAD_READS
+                            && reply.read_at(file, &mut run.bytes[range], offset).is_err()
+                        {
+                            bad_reads += 1;
+                        }
+                    }
+                }
+                Ok(()) => {}
+            }
+            reply.has_bad_cells |= !run.verify(self.geometry, self.checker, &checks);
+            reply.runs.push(run);
+        }
+        reply.checks = Some(checks);
+        Ok(reply)
+    }
+}
+
+impl Reply {
+    /// What lies past the end of a file that was cut short reads as zeros, and fails its check.
+    fn read_at(&mut self, file: &dyn File, buffer: &mut [u8], offset: usize) -> io::Result<()> {
+        let len = member::read_fully(file, buffer, offset as u64)?;
+        buffer[len..].fill(0);
+        self.reads += 1;
+        self.read_bytes += len as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,190 @@
+//! Moving a member to another directory.
+//!
+//! A member that still answers is copied first and keeps serving until a root names its successor, so the
+//! pool is never less redundant for being moved. The old directory is left as it is.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::restore::{Scope, Work};
+use crate::member::{self, Access, Condition, Incarnation, Lane, Member, Patience, Place, Survey};
+use crate::store::catalog::Item;
+use crate::store::format::Root;
+use crate::store::open::{check_apart, check_mount_point};
+use crate::store::pool::{Seat, Verdict, describe};
+use crate::store::space::MAX_JOURNAL_BYTES;
+use crate::store::{CopyStatus, Error, Result, Store};
+use crate::text::printable;
+
+/// Each pass copies what was written during the one before. The last one stops writers.
+const OPEN_PASSES: usize = 3;
+
+impl Store {
+    /// What could not be copied is missing afterwards, for the rebuilder to regenerate.
+    pub fn replace(&self, old: &Path, new: &Path) -> Result<()> {
+        self.wait_for_quorum()?;
+        let mut running = self.repairs.running_copy.lock();
+        if running.is_some() {
+            return Err(Error::Refused("another member is being replaced: wait for that to finish".into()));
+        }
+        *running = Some(CopyStatus::default());
+        drop(running);
+        let result = self.find_seat(old, new).and_then(|old| {
+            let new = self.prepare_successor(&old, new)?;
+            self.copy_and_switch(&old, &new).inspect_err(|_| retire_later(new))
+        });
+        *self.repairs.running_copy.lock() = None;
+        result
+    }
+
+    fn find_seat(&self, old: &Path, new: &Path) -> Result<Arc<Seat>> {
+        let seats = self.all_seats();
+        let paths: Vec<_> = seats.iter().map(|seat| seat.place().path).collect();
+        // A member whose path was forgotten answers to any name.
+        let slot = paths.iter().position(|path| path.as_deref() == Some(old));
+        let slot = slot.or_else(|| paths.iter().position(Option::is_none)).ok_or_else(|| {
+            let members: Vec<_> = paths.iter().flatten().map(printable).collect();
+            Error::Refused(format!("{} is not a member; they are {}", printable(old), members.join(", ")))
+        })?;
+        let mut others: Vec<_> = paths.into_iter().flatten().collect();
+        if old == new && !seats[slot].is_open() {
+            others.retain(|path| path != old);
+        }
+        others.push(new.to_owned());
+        check_apart(&others)?;
+        check_mount_point(&self.options, [new])?;
+        Ok(seats[slot].clone())
+    }
+
+    /// Labels `path` as the slot's next incarnation, which counts for nothing until a root records it.
+    fn prepare_successor(&self, old: &Seat, path: &Path) -> Result<Arc<Seat>> {
+        // The user vouches for the place, so any mount point and any copy of this member will do.
+        let place = Place {
+            incarnation: Incarnation(0),
+            path: Some(path.to_owned()),
+            mount_point: "/".into(),
+            errors: Default::default(),
+        };
+        let lane = Lane::new(self.options.background, self.options.timeout);
+        let seat = Seat::new(Member::new(old.slot, place.clone(), lane.clone()));
+        let (store, new, path) = (self.this.upgrade().expect("self is alive"), seat.clone(), path.to_owned());
+        let needed_bytes = self.catalog.lock().totals.member_bytes;
+        let job = move || {
+            let io_error = |error| Error::io(&path, error);
+            let survey = Survey::take(&*store.host, &path).map_err(io_error)?;
+            if let Verdict::Refused(condition) = store.judge(&survey, &new, &place).map_err(io_error)? {
+                let why = describe(&condition, &place);
+                return Err(Error::Refused(format!(
+                    "{} is {why}: name an empty directory",
+                    printable(&path)
+                )));
+            }
+            let existing = path.ancestors().find_map(|dir| store.host.open_dir(dir).ok());
+            let free_bytes = existing.map_or(Ok(0), |dir| dir.free_bytes()).map_err(io_error)?;
+            if survey.files.is_empty() && free_bytes < needed_bytes {
+                let path = printable(&path);
+                return Err(Error::Refused(format!(
+                    "{path} has {free_bytes} bytes free, and a member needs {needed_bytes}"
+                )));
+            }
+            new.note_served(&store.label_anew(&new, survey).map_err(io_error)?);
+            Ok(())
+        };
+        let answer = member::gather(vec![(lane, job)], Patience::Full { needed: 1 }).pop().flatten();
+        answer.unwrap_or_else(|| Err(Error::io(&seat.name(), std::io::ErrorKind::TimedOut.into())))?;
+        Ok(seat)
+    }
+
+    fn copy_and_switch(&self, old: &Arc<Seat>, new: &Arc<Seat>) -> Result<()> {
+        let mut copied = BTreeSet::new();
+        for _ in 0..OPEN_PASSES {
+            self.copy_items(old, new, &mut copied)?;
+        }
+        let mut generation = self.root_turn.lock();
+        let _no_frames = self.journal.lock();
+        let _no_files = self.write_gate.write();
+        self.copy_items(old, new, &mut copied)?;
+        let has_journal = self.copy_journal(old, new)?;
+
+        let mut root = Root::clone(&self.catalog.lock().root);
+        let place = &mut root.places[new.slot.index()];
+        // Without the journal the successor cannot vouch for it, until the next checkpoint.
+        let vouches = has_journal && place.incarnation == old.incarnation();
+        *place =
+            Place { incarnation: if vouches { new.incarnation() } else { place.incarnation }, ..new.place() };
+        // If this fails, a root that names the successor may exist, and must be outranked soon.
+        self.checkpoints.requested.store(true, Relaxed);
+        let receipts = self.write_root(&mut root, &mut generation, std::slice::from_ref(new))?;
+        let lister = new.clone();
+        let listing = member::gather(
+            vec![(new.lane.clone(), move || lister.operate(|d| d.audit()))],
+            Patience::Full { needed: 1 },
+        );
+
+        let mut catalog = self.catalog.lock();
+        self.seats.write()[new.slot.index()] = new.clone();
+        let garbage = self.adopt_root(&mut catalog, Arc::new(root), &receipts);
+        match listing.into_iter().flatten().next() {
+            Some(Ok((files, _))) => catalog.reconcile(new.slot, &files),
+            // The member is offline by now, and is listed when it is back.
+            _ => catalog.reconcile(new.slot, &[]),
+        }
+        drop(catalog);
+        self.delete_later(|_| garbage.clone());
+        self.background.rebuilder.notify();
+        log::info!("member {} is now {}", printable(old.name()), printable(new.name()));
+        retire_later(old.clone());
+        Ok(())
+    }
+
+    fn copy_items(&self, old: &Seat, new: &Arc<Seat>, copied: &mut BTreeSet<Item>) -> Result<()> {
+        let catalog = self.catalog.lock();
+        let held = catalog
+            .items()
+            .filter(|(item, holding)| holding.held.contains(old.slot.index()) && !copied.contains(item));
+        let items: Vec<_> = held.map(|(item, _)| (item, catalog.item_bytes(item))).collect();
+        drop(catalog);
+        let total_bytes: u64 = items.iter().map(|(_, bytes)| bytes).sum();
+        self.update_copy(|status| status.total_bytes = status.copied_bytes + total_bytes);
+        for (item, bytes) in
+            items.into_iter().take_while(|_| old.is_open() && old.condition() != Condition::Unresponsive)
+        {
+            self.restore(item, &Scope::Copy(new.clone()), &mut Work::default())?;
+            copied.insert(item);
+            self.update_copy(|status| status.copied_bytes += bytes);
+        }
+        Ok(())
+    }
+
+    /// Returns whether the successor now has every journal file that the old member had.
+    fn copy_journal(&self, old: &Arc<Seat>, new: &Arc<Seat>) -> Result<bool> {
+        if !old.is_online() {
+            return Ok(false);
+        }
+        let catalog = self.catalog.lock();
+        let held = catalog.journals.iter().filter(|file| file.holders.contains(old.slot.index()));
+        let names: Vec<_> = held.map(|file| file.name).collect();
+        drop(catalog);
+        for name in names {
+            let Ok(bytes) = self.read_file(old, name, 2 * MAX_JOURNAL_BYTES as usize) else {
+                return Ok(false);
+            };
+            let install = move |_: &Seat, directory: &member::Directory| {
+                directory.install(name, &[&bytes], Access::Buffered)
+            };
+            self.write_on_all(std::slice::from_ref(new), install)?;
+        }
+        Ok(true)
+    }
+
+    fn update_copy(&self, change: impl FnOnce(&mut CopyStatus)) {
+        self.repairs.running_copy.lock().as_mut().map(change);
+    }
+}
+
+fn retire_later(seat: Arc<Seat>) {
+    seat.fence();
+    seat.lane.clone().submit(move || seat.retire());
+}

@@ -1,0 +1,299 @@
+//! Regenerating the files of one item.
+//!
+//! What is beyond repair does not stop the rest: such cells are written without a valid check. A file is
+//! replaced by an incomplete one only if it was read to the end, so that no good cell is ever thrown away.
+
+use std::ops::AddAssign;
+use std::sync::Arc;
+
+use hadafs::code::CELL_BYTES;
+
+use crate::member::{self, Access, Buffer, FileName, FileNumber, SegmentId};
+use crate::store::catalog::Item;
+use crate::store::format::{CHECK_BYTES, CellId, Checker, Set};
+use crate::store::pool::{Receipt, Seat};
+use crate::store::read::{Purpose, Reach, Stripe};
+use crate::store::{Event, Result, Span, Store};
+
+/// More holes than this in one segment are merged with their neighbours.
+const MAX_LOSSES_PER_SEGMENT: usize = 1024;
+
+/// Which files to read, and which to write.
+#[derive(Clone)]
+pub(super) enum Scope {
+    /// Write what the members online lack.
+    Missing,
+    /// The same, after verifying every file.
+    Verify,
+    /// Write one slot's file to the member that is to take over the slot.
+    Copy(Arc<Seat>),
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Work {
+    pub read_bytes: u64,
+    pub reads: u64,
+    pub written_bytes: u64,
+    /// What a Reed-Solomon code of the same shape reads for the same repair.
+    pub reed_solomon_bytes: u64,
+    pub damaged_files: u64,
+    pub healed_files: u64,
+    pub lost_bytes: u64,
+}
+
+impl AddAssign for Work {
+    fn add_assign(&mut self, other: Self) {
+        self.read_bytes += other.read_bytes;
+        self.reads += other.reads;
+        self.written_bytes += other.written_bytes;
+        self.reed_solomon_bytes += other.reed_solomon_bytes;
+        self.damaged_files += other.damaged_files;
+        self.healed_files += other.healed_files;
+        self.lost_bytes += other.lost_bytes;
+    }
+}
+
+/// A regenerated file, and where it goes.
+struct Delivery {
+    seat: Arc<Seat>,
+    name: FileName,
+    parts: Arc<Vec<Buffer>>,
+    access: Access,
+    is_whole: bool,
+}
+
+impl Store {
+    pub(super) fn restore(&self, item: Item, scope: &Scope, work: &mut Work) -> Result<()> {
+        let deliveries = match item {
+            Item::Segment(id) => self.regenerate_shards(id, scope, work),
+            Item::Pages(number) => self.regenerate_pages(number, scope, work),
+        };
+        if deliveries.is_empty() || self.options.read_only {
+            return Ok(());
+        }
+        self.deliver(item, scope, deliveries, work)
+    }
+
+    /// The members to write to. Reading may find damage, so ask again afterwards.
+    fn targets(&self, item: Item, scope: &Scope) -> Vec<Arc<Seat>> {
+        let Some(holding) = self.catalog.lock().holding(item) else { return Vec::new() };
+        match scope {
+            Scope::Copy(seat) => vec![seat.clone()],
+            _ => {
+                let mut seats = self.online_seats();
+                seats.retain(|seat| !seat.is_full() && !holding.intact().contains(seat.slot.index()));
+                seats
+            }
+        }
+    }
+
+    fn regenerate_shards(&self, id: SegmentId, scope: &Scope, work: &mut Work) -> Vec<Delivery> {
+        let has_standby = self.slots_where(|seat| Reach::Any.includes(seat)) != self.online_slots();
+        let Some(mut stripe) = Stripe::new(self, id, Purpose::Repair, Reach::Online) else {
+            return Vec::new();
+        };
+        let (mut targets, mut is_whole) = self.load_targets(&mut stripe, id, scope);
+        if !is_whole && (has_standby || !stripe.unread.is_empty()) {
+            (work.read_bytes, work.reads) = (work.read_bytes + stripe.read_bytes, work.reads + stripe.reads);
+            let Some(wider) = Stripe::new(self, id, Purpose::Repair, Reach::Any) else { return Vec::new() };
+            stripe = wider;
+            (targets, is_whole) = self.load_targets(&mut stripe, id, scope);
+        }
+        let losses = if is_whole { Vec::new() } else { find_losses(&mut stripe, id) };
+        work.lost_bytes += self.note_losses(id, losses, is_whole);
+        (work.read_bytes, work.reads) = (work.read_bytes + stripe.read_bytes, work.reads + stripe.reads);
+        work.damaged_files += targets.len() as u64;
+
+        let geometry = stripe.geometry;
+        let mut deliveries = Vec::new();
+        for seat in targets {
+            let shard = stripe.layout.shard(seat.slot);
+            let is_whole = is_whole || geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
+            let gains = stripe.decoded.contains(shard) && !stripe.unread.contains(shard);
+            if is_whole || gains || matches!(scope, Scope::Copy(_)) {
+                let parts = Arc::new(stripe.cells.take_file(shard, stripe.checker(shard)));
+                let (name, access) = (stripe.layout.file_name(id, seat.slot), geometry.write_access());
+                deliveries.push(Delivery { seat, name, parts, access, is_whole });
+            }
+        }
+        if !deliveries.is_empty() {
+            work.reed_solomon_bytes += (geometry.data_shards * geometry.file_bytes()) as u64;
+        }
+        deliveries
+    }
+
+    /// Returns the members to write to, and whether all of their cells could be had.
+    fn load_targets(&self, stripe: &mut Stripe<'_>, id: SegmentId, scope: &Scope) -> (Vec<Arc<Seat>>, bool) {
+        let geometry = stripe.geometry;
+        let mut is_whole = true;
+        if let Scope::Verify = scope {
+            let present = Set::first(geometry.shards()).minus(stripe.unavailable);
+            is_whole =
+                stripe.load(&present.iter().flat_map(|shard| geometry.cells_of(shard)).collect::<Vec<_>>());
+        }
+        let targets = self.targets(Item::Segment(id), scope);
+        let cells = targets.iter().flat_map(|seat| geometry.cells_of(stripe.layout.shard(seat.slot)));
+        is_whole &= stripe.load(&cells.collect::<Vec<_>>());
+        (targets, is_whole)
+    }
+
+    /// Returns the bytes lost.
+    fn note_losses(&self, id: SegmentId, losses: Vec<Span>, is_whole: bool) -> u64 {
+        let bytes = losses.iter().map(|span| u64::from(span.len)).sum();
+        let mut catalog = self.catalog.lock();
+        if catalog.sealed(id).is_none() {
+            return 0;
+        }
+        if !is_whole {
+            catalog.hopeless.insert(Item::Segment(id));
+        }
+        if losses.is_empty() {
+            catalog.losses.remove(&id);
+        } else if catalog.losses.insert(id, losses).is_none() {
+            drop(catalog);
+            self.options.announce(Event::DataLost { bytes });
+        }
+        bytes
+    }
+
+    /// Puts a page file together from the intact cells of as few copies as it takes.
+    fn regenerate_pages(&self, number: FileNumber, scope: &Scope, work: &mut Work) -> Vec<Delivery> {
+        let item = Item::Pages(number);
+        let Some((file, holding)) = self.catalog.lock().page_file(number) else { return Vec::new() };
+        let (name, checker) = (file.name(number), Checker::for_pages(self.shape.pool, file.epoch, number));
+        let (cells_bytes, is_verify) = (file.cells() * CELL_BYTES, matches!(scope, Scope::Verify));
+        let mut merged = Buffer::zeroed(file.file_bytes());
+        let mut missing: Vec<usize> = (0..file.cells()).collect();
+        let (mut answered, mut sources) = (Set::EMPTY, self.all_seats());
+        sources.retain(|seat| holding.held.contains(seat.slot.index()) && Reach::Any.includes(seat));
+        sources
+            .sort_by_key(|seat| (!Reach::Prompt.includes(seat), holding.damaged.contains(seat.slot.index())));
+        for seat in sources {
+            if missing.is_empty() && !(is_verify && seat.is_online()) {
+                continue;
+            }
+            let copy = match self.read_file(&seat, name, file.file_bytes()) {
+                Ok(copy) => copy,
+                Err(error) => {
+                    self.report_bad_file(item, &seat, Some(&error));
+                    continue;
+                }
+            };
+            answered = answered.with(seat.slot.index());
+            (work.read_bytes, work.reads) = (work.read_bytes + copy.len() as u64, work.reads + 1);
+            let (cells, checks) = copy.split_at_checked(cells_bytes).unwrap_or_default();
+            let is_intact = |index: usize| {
+                cells
+                    .chunks(CELL_BYTES)
+                    .nth(index)
+                    .is_some_and(|cell| checker.verify(checks, index, cell).is_some())
+            };
+            if !(0..file.cells()).all(is_intact) {
+                self.report_bad_file(item, &seat, None);
+            }
+            for index in missing.extract_if(.., |index| is_intact(*index)) {
+                for (start, len) in
+                    [(index * CELL_BYTES, CELL_BYTES), (cells_bytes + index * CHECK_BYTES, CHECK_BYTES)]
+                {
+                    merged[start..][..len].copy_from_slice(&copy[start..][..len]);
+                }
+            }
+        }
+
+        let is_whole = missing.is_empty();
+        let mut targets = self.targets(item, scope);
+        work.damaged_files += targets.len() as u64;
+        if !is_whole && self.catalog.lock().holding(item).is_some() {
+            work.lost_bytes += (missing.len() * CELL_BYTES) as u64;
+            self.catalog.lock().hopeless.insert(item);
+            // A page can be intact where a cell around it is not, so no copy is overwritten.
+            targets
+                .retain(|seat| matches!(scope, Scope::Copy(_)) || !holding.held.contains(seat.slot.index()));
+        }
+        if answered.is_empty() || targets.is_empty() {
+            return Vec::new();
+        }
+        work.reed_solomon_bytes += file.file_bytes() as u64;
+        let parts = Arc::new(vec![merged]);
+        let delivery =
+            |seat| Delivery { seat, name, parts: parts.clone(), access: Access::Buffered, is_whole };
+        targets.into_iter().map(delivery).collect()
+    }
+
+    /// Reads a file, or its first `limit_bytes`, from the medium.
+    pub(super) fn read_file(
+        &self,
+        seat: &Arc<Seat>,
+        name: FileName,
+        limit_bytes: usize,
+    ) -> std::io::Result<Vec<u8>> {
+        let reader = seat.clone();
+        let job =
+            (seat.lane.clone(), move || reader.directory()?.read_file(name, Access::Direct, limit_bytes));
+        let answer = member::gather(vec![job], Reach::Any.patience(self, limit_bytes)).pop().flatten();
+        answer.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()))
+    }
+
+    fn deliver(&self, item: Item, scope: &Scope, deliveries: Vec<Delivery>, work: &mut Work) -> Result<()> {
+        self.wait_for_quorum()?;
+        let is_copy = matches!(scope, Scope::Copy(_));
+        // A copy's last pass holds the gate itself.
+        let _gate = (!is_copy).then(|| self.write_gate.read());
+        let seats: Vec<_> = deliveries.iter().map(|delivery| delivery.seat.clone()).collect();
+        let deliveries = Arc::new(deliveries);
+        let to_write = deliveries.clone();
+        let outcome =
+            self.write_on(&seats, member::Patience::Full { needed: seats.len() }, move |seat, directory| {
+                let delivery =
+                    to_write.iter().find(|delivery| delivery.seat.slot == seat.slot).expect("one for each");
+                let parts: Vec<&[u8]> = delivery.parts.iter().map(|part| &part[..]).collect();
+                directory.install(delivery.name, &parts, delivery.access)
+            });
+
+        let was_written =
+            |delivery: &&Delivery| outcome.receipts.iter().any(|r| r.seat.slot == delivery.seat.slot);
+        for delivery in deliveries.iter().filter(was_written) {
+            work.written_bytes += delivery.parts.iter().map(|part| part.len() as u64).sum::<u64>();
+            work.healed_files += u64::from(delivery.is_whole);
+        }
+        let whole =
+            deliveries.iter().filter(|delivery| delivery.is_whole).map(|delivery| delivery.seat.slot.index());
+        if !self.record_delivery(item, &outcome.receipts, whole.collect()) {
+            let names = |slot| deliveries.iter().filter(|d| d.seat.slot == slot).map(|d| d.name).collect();
+            self.delete_later(names);
+        }
+        // A member that failed is offline or full by now, and so no longer a target.
+        outcome.error.filter(|_| is_copy).map_or(Ok(()), Err)
+    }
+
+    /// Returns false if the item has been freed meanwhile.
+    fn record_delivery(&self, item: Item, receipts: &[Receipt], whole: Set) -> bool {
+        let mut catalog = self.catalog.lock();
+        let written = self.holders(receipts);
+        catalog.update_holding(item, |holding| {
+            holding.held = holding.held.or(written);
+            holding.damaged = holding.damaged.minus(written).or(written.minus(whole));
+        });
+        catalog.holding(item).is_some()
+    }
+}
+
+/// The user bytes of a segment that can be neither read nor decoded.
+fn find_losses(stripe: &mut Stripe<'_>, segment: SegmentId) -> Vec<Span> {
+    let geometry = stripe.geometry;
+    let cells: Vec<CellId> = geometry.cells_in(0..geometry.capacity_bytes()).map(|(cell, _)| cell).collect();
+    stripe.load(&cells);
+    let mut losses: Vec<Span> = Vec::new();
+    for range in
+        cells.iter().filter(|&&cell| stripe.cells.get(cell).is_none()).map(|&c| geometry.segment_range(c))
+    {
+        let is_crowded = losses.len() >= MAX_LOSSES_PER_SEGMENT;
+        match losses.last_mut() {
+            Some(last) if is_crowded || last.offsets().end == range.start => {
+                last.len = range.end as u32 - last.offset
+            }
+            _ => losses.push(Span { segment, offset: range.start as u32, len: range.len() as u32 }),
+        }
+    }
+    losses
+}
