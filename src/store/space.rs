@@ -95,6 +95,11 @@ impl Store {
         usage.collect()
     }
 
+    /// The capacity, with padding, of the shortest segment that holds `len_bytes`, or of a full one.
+    pub fn capacity_for(&self, len_bytes: u64) -> u64 {
+        self.coder.full.shrunk_to(len_bytes.min(self.shape.segment_bytes) as usize).capacity_bytes() as u64
+    }
+
     /// Whether the segment is sealed, or still in memory.
     pub fn segment_exists(&self, id: SegmentId) -> bool {
         self.catalog.lock().segments.contains_key(&id)

@@ -160,6 +160,11 @@ impl<'a> Transaction<'a> {
         self.appended[first..].to_vec()
     }
 
+    /// Where in its segment the next byte will go.
+    pub fn offset(&self) -> u32 {
+        if self.writer.open.is_some() { self.writer.end.offset as u32 } else { 0 }
+    }
+
     /// Marks bytes as dead. A segment with none live is deleted, once that is durable.
     pub fn release(&mut self, span: Span) {
         self.released.push(span);
