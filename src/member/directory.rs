@@ -268,7 +268,7 @@ impl Directory {
         let temporary = FileName::Temporary(self.host.random());
         let (from, to) = (temporary.to_string(), name.to_string());
         let file = self.change_names(|dir, _| dir.create(&from, access))?;
-        let written = retry::write_fully(&*file, parts, 0).and_then(|()| file.sync());
+        let written = retry::write_fully(&*file, parts, 0).and_then(|()| uninterrupted(|| file.sync()));
         drop(file);
         let renamed = written.and_then(|()| {
             self.change_names(|dir, sum| {
@@ -302,7 +302,7 @@ impl Directory {
         let open = self.journal.lock().clone().filter(|(open, _)| *open == name);
         let (_, file) = open.ok_or_else(|| io::Error::other(format!("{name} was closed")))?;
         retry::write_fully(&*file, parts, offset)?;
-        file.sync()?;
+        uninterrupted(|| file.sync())?;
         if offset == 0 {
             self.persevere(|dir| dir.sync())?;
         }
@@ -335,9 +335,7 @@ impl Directory {
 }
 
 fn is_worth_rewriting(error: &io::Error) -> bool {
-    error.raw_os_error() == Some(libc::EIO)
-        || retry::is_stale(error)
-        || error.kind() == ErrorKind::Interrupted
+    error.raw_os_error() == Some(libc::EIO) || retry::is_stale(error)
 }
 
 fn exists(dir: &dyn Dir, name: &str) -> io::Result<bool> {

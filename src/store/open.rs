@@ -36,19 +36,15 @@ pub struct Recovered {
 /// Refuses directories that are the same, or of which one lies inside another.
 pub(super) fn check_apart(dirs: &[PathBuf]) -> Result<()> {
     for (at, outer) in dirs.iter().enumerate() {
-        for (_, inner) in
-            dirs.iter().enumerate().filter(|&(other, inner)| other != at && inner.starts_with(outer))
-        {
-            let problem = if inner == outer {
-                "is named twice".into()
-            } else {
-                format!("lies inside {}", printable(outer))
-            };
-            return Err(Error::Refused(format!(
-                "{} {problem}: each member needs a directory of its own",
-                printable(inner)
-            )));
-        }
+        let mut others = dirs.iter().enumerate().filter(|&(other, _)| other != at).map(|(_, dir)| dir);
+        let Some(inner) = others.find(|dir| dir.starts_with(outer)) else { continue };
+        let problem = if inner == outer {
+            "is named twice".into()
+        } else {
+            format!("lies inside {}", printable(outer))
+        };
+        let inner = printable(inner);
+        return Err(Error::Refused(format!("{inner} {problem}: each member needs a directory of its own")));
     }
     Ok(())
 }
@@ -144,6 +140,7 @@ impl Store {
         let mut catalog = self.catalog.lock();
         self.adopt_root(&mut catalog, Arc::new(root), &receipts);
         self.checkpoints.requested.store(!catalog.journals.is_empty(), Relaxed);
+        self.quorum.has_started.store(true, Relaxed);
         Ok(())
     }
 }

@@ -49,6 +49,11 @@ impl Reader {
         }
     }
 
+    /// A table that was cached may have had the damage that is now healed.
+    pub fn forget_checks(&self, segment: SegmentId, shard: usize) {
+        self.checks.lock().pop(&(segment, shard));
+    }
+
     /// Call it about once a second. An idle reader gives up what it read ahead.
     pub fn has_been_idle(&self) -> bool {
         let (mut idle, reads) = (self.idle.lock(), self.reads.load(Relaxed));

@@ -4,6 +4,7 @@
 //! get the file when they are back.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,10 @@ const ATTEMPTS: usize = 4;
 pub struct Quorum {
     /// Since when fewer than k members have been online.
     lost_at: Mutex<Option<Instant>>,
+    /// When the members were last woken together.
+    pub(super) woken_at: Mutex<Option<Instant>>,
+    /// Set once this epoch's root is durable. Until then a look must neither hand it out nor act on it.
+    pub has_started: AtomicBool,
     /// Why writing has stopped for good.
     pub halted: OnceLock<String>,
 }
@@ -71,7 +76,7 @@ impl Store {
     }
 
     pub(in crate::store) fn may_write(&self) -> bool {
-        self.check_writable().is_ok() && self.has_quorum()
+        self.quorum.has_started.load(Relaxed) && self.check_writable().is_ok() && self.has_quorum()
     }
 
     pub(super) fn check_writable(&self) -> Result<()> {
@@ -111,9 +116,10 @@ impl Store {
                 return Ok(());
             }
             let waited = self.quorum.lost_at.lock().get_or_insert_with(Instant::now).elapsed();
-            if !self.options.background && attempt < ATTEMPTS {
+            let has_monitor = self.options.background && self.quorum.has_started.load(Relaxed);
+            if !has_monitor && attempt < ATTEMPTS {
                 self.look_at_members(Urge::Fresh);
-            } else if self.options.background && waited < self.options.timeout && self.may_regain_quorum() {
+            } else if has_monitor && waited < self.options.timeout && self.may_regain_quorum() {
                 self.background.monitor.notify();
                 self.pause(Duration::from_millis(50));
             } else {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::{Seat, describe};
 use crate::member::disk::DirStat;
-use crate::member::{self, Buffer, Condition, Directory, Glance, Patience};
+use crate::member::{self, Access, Buffer, Condition, Directory, FileName, Glance, Patience};
 use crate::store::format::Set;
 use crate::store::{Event, Result, Store};
 
@@ -20,6 +20,7 @@ const MAX_LOOKS: usize = 3;
 const AUDIT_PERIOD: Duration = Duration::from_secs(10);
 /// Listing gets at most this share of a member's time.
 const AUDIT_SHARE: u32 = 100;
+const WAKE_PERIOD: Duration = Duration::from_secs(15);
 const FULL_RETRY_PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,10 +89,30 @@ impl Store {
                 seat.lane.submit(self.look(&seat, Urge::Routine, Arc::default()));
             }
         }
+        self.wake_together();
         if self.reader.has_been_idle() && self.writer.lock().idle_for() > AUDIT_PERIOD {
             Buffer::release_spares();
         }
         Ok(false)
+    }
+
+    /// A slow call may be a drive spinning up. The others are then woken too, instead of one after another.
+    fn wake_together(&self) {
+        let (seats, mut woken_at) = (self.online_seats(), self.quorum.woken_at.lock());
+        let is_spinning_up = seats.iter().any(|seat| seat.lane.busy_for() >= STATUS_PATIENCE / 2);
+        if !is_spinning_up || woken_at.is_some_and(|at| at.elapsed() < WAKE_PERIOD) {
+            return;
+        }
+        *woken_at = Some(Instant::now());
+        for seat in seats.into_iter().filter(|seat| seat.lane.busy_for().is_zero()) {
+            seat.lane.clone().submit(move || {
+                if let Err(error) =
+                    seat.operate(|directory| directory.read_file(FileName::Label, Access::Direct, 1))
+                {
+                    log::debug!("waking member {} failed: {error}", seat.slot.0);
+                }
+            });
+        }
     }
 
     /// Looks at every member now, and returns the slots that did not answer in time.
@@ -140,6 +161,7 @@ impl Store {
             self.try_to_admit(seat, &mut watch, urge);
         }
         if seat.is_online() {
+            watch.glance = None;
             let kept = seat.operate(|directory| self.keep_up(seat, directory, &mut watch, urge));
             if let Err(error) = kept {
                 log::debug!("a look at member {} failed: {error}", seat.slot.0);

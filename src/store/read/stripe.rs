@@ -235,7 +235,7 @@ impl<'a> Stripe<'a> {
             self.unavailable = self.unavailable.with(shard);
         }
         if reply.has_bad_cells || reply.runs.is_empty() {
-            self.store.reader.checks.lock().pop(&(self.segment, shard));
+            self.store.reader.forget_checks(self.segment, shard);
             if reply.error.as_ref().is_some_and(|error| error.kind() != std::io::ErrorKind::NotFound) {
                 self.unread = self.unread.with(shard);
             }

@@ -255,6 +255,9 @@ impl Store {
         for delivery in deliveries.iter().filter(was_written) {
             work.written_bytes += delivery.parts.iter().map(|part| part.len() as u64).sum::<u64>();
             work.healed_files += u64::from(delivery.is_whole);
+            if let FileName::Shard { segment, shard, .. } = delivery.name {
+                self.reader.forget_checks(segment, shard.into());
+            }
         }
         let whole =
             deliveries.iter().filter(|delivery| delivery.is_whole).map(|delivery| delivery.seat.slot.index());
