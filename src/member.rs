@@ -11,6 +11,8 @@ mod lane;
 mod name;
 mod posix;
 mod retry;
+#[cfg(test)]
+pub mod sim;
 mod survey;
 mod workers;
 
