@@ -1,5 +1,6 @@
 //! The `hadafs` command.
 
+mod index;
 mod member;
 mod store;
 mod text;
