@@ -1,5 +1,7 @@
 //! The `hadafs` command.
 
+mod fs;
+mod fuse;
 mod index;
 mod member;
 mod store;

@@ -1,0 +1,161 @@
+//! The contents of files: read, write, holes and `fallocate`.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::Range;
+
+use rustix::io::Errno;
+
+use super::edit::{Edit, Locked};
+use super::error::{corrupt, require};
+use super::extents::Extents;
+use super::record::{Inode, Time};
+use super::space::ENTRY_BYTES;
+use super::{Allocate, Fs, Ino, Kind, MAX_FILE_BYTES, Result, SetId};
+use crate::store;
+
+impl Fs {
+    /// Fills `out` from `offset` on, and returns how much the file had: less only at its end.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let mut stale = None;
+        loop {
+            let mut parts = Extents::new();
+            let locked = self.locks.read(ino);
+            let inode = self.file(ino)?;
+            let len = inode.size.saturating_sub(offset).min(out.len() as u64) as usize;
+            let range = offset..offset + len as u64;
+            self.visit_data(&inode, &range, |part| {
+                parts.push(part);
+                Continue(())
+            })?;
+            self.read_ahead(&inode, &range, &parts);
+            drop(locked);
+            match self.read_parts(&parts, offset, &mut out[..len]) {
+                // The bytes were overwritten or moved after we looked them up.
+                Err(store::Error::Freed) if stale.as_ref() != Some(&parts) => stale = Some(parts),
+                Err(store::Error::Freed) => return Err(corrupt(format_args!("an extent of {ino}")).into()),
+                outcome => return Ok(outcome.map(|()| len)?),
+            }
+        }
+    }
+
+    fn read_parts(&self, parts: &Extents, offset: u64, out: &mut [u8]) -> store::Result<()> {
+        let mut filled = 0;
+        for part in parts {
+            let (start, end) = ((part.start - offset) as usize, (part.end() - offset) as usize);
+            out[filled.min(start)..start].fill(0);
+            self.store().read(part.span, &mut out[start..end])?;
+            filled = end;
+        }
+        out[filled..].fill(0);
+        Ok(())
+    }
+
+    /// Writes all of `data` at `offset`, or nothing.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], set_id: SetId) -> Result<()> {
+        if data.is_empty() {
+            return Ok(());
+        }
+        let range = file_range(offset, data.len() as u64)?;
+        let _room = self.admit(data.len() as u64, ENTRY_BYTES)?;
+        let (_locked, mut inode) = self.lock_file(ino)?;
+        let displaced = self.displaced(ino, range.clone(), inode.size)?;
+        let mut edit = Edit::default();
+        self.drop_privileges(&mut edit, &mut inode, set_id)?;
+        inode.stored_bytes = inode.stored_bytes.saturating_sub(displaced.bytes()) + data.len() as u64;
+        inode.size = inode.size.max(range.end);
+        inode.modified(Time::now());
+        edit.save(&inode);
+        self.place(edit, ino, &displaced, data)?;
+        self.upkeep.note_work(data.len());
+        Ok(())
+    }
+
+    /// Does what `fallocate` asks. No space is set aside: every write goes to a new place anyway.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, mode: Allocate, set_id: SetId) -> Result<()> {
+        require(len > 0, Errno::INVAL)?;
+        let range = file_range(offset, len)?;
+        if mode.check_space {
+            let mut hole_bytes = len;
+            let _locked = self.locks.read(ino);
+            self.visit_data(&self.file(ino)?, &range, |part| {
+                hole_bytes = hole_bytes.saturating_sub(part.span.len.into());
+                Continue(())
+            })?;
+            require(hole_bytes <= self.usage().available_bytes, Errno::NOSPC)?;
+        }
+        let (locked, mut inode) = self.lock_file(ino)?;
+        let mut edit = Edit::default();
+        self.drop_privileges(&mut edit, &mut inode, set_id)?;
+        if mode.zero {
+            let zeroed = range.start..range.end.min(inode.size);
+            self.discard(&mut edit, &mut inode, zeroed)?;
+        }
+        if mode.extend {
+            inode.size = inode.size.max(range.end);
+        }
+        inode.modified(Time::now());
+        edit.save(&inode);
+        self.apply(edit)?;
+        drop(locked);
+        if !inode.discarding.is_empty() {
+            self.settle_or_defer(ino);
+        }
+        Ok(())
+    }
+
+    /// The first offset from `offset` on that holds data. ENXIO if there is none.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let _locked = self.locks.read(ino);
+        let mut found = None;
+        self.visit_data(&self.file(ino)?, &(offset..u64::MAX), |part| {
+            found = Some(part.start);
+            Break(())
+        })?;
+        Ok(found.ok_or(Errno::NXIO)?)
+    }
+
+    /// The first offset from `offset` on that is in a hole or at the end. ENXIO if `offset` is past the data.
+    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let _locked = self.locks.read(ino);
+        let inode = self.file(ino)?;
+        require(offset < inode.size, Errno::NXIO)?;
+        if inode.stored_bytes == inode.size && inode.discarding.is_empty() {
+            return Ok(inode.size);
+        }
+        let mut hole = offset;
+        self.visit_data(&inode, &(offset..u64::MAX), |part| {
+            if part.start > hole {
+                return Break(());
+            }
+            hole = part.end();
+            Continue(())
+        })?;
+        Ok(hole)
+    }
+
+    fn file(&self, ino: Ino) -> Result<Inode> {
+        let inode = self.inode(ino)?;
+        require_file(&inode)?;
+        Ok(inode)
+    }
+
+    /// [`Fs::lock_inode`] for a change to a file's data, which has to wait for any discarding to end.
+    pub(super) fn lock_file(&self, ino: Ino) -> Result<(Locked<'_>, Inode)> {
+        loop {
+            let (locked, inode) = self.lock_inode(ino)?;
+            require_file(&inode)?;
+            if inode.discarding.is_empty() {
+                return Ok((locked, inode));
+            }
+            self.continue_discarding(inode)?;
+        }
+    }
+}
+
+fn require_file(inode: &Inode) -> Result<()> {
+    require(inode.kind == Kind::File, if inode.is_directory() { Errno::ISDIR } else { Errno::INVAL })
+}
+
+fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
+    Ok(offset..offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Errno::FBIG)?)
+}

@@ -1,0 +1,121 @@
+//! The background thread: it finishes pending removals, cleans, and sweeps up after the cleaner.
+//!
+//! Once it has found nothing to do, it only compares a counter until the pool changes.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use parking_lot::Mutex;
+
+use super::Fs;
+use super::policy::Pace;
+use crate::store::{Error, Result};
+
+const TICK: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(10);
+/// Users who write or delete faster than this are busy, counting each operation as so many bytes more.
+const BUSY_BYTES_PER_SECOND: f64 = (4 << 20) as f64;
+const OPERATION_BYTES: usize = 8 << 10;
+
+pub struct Upkeep {
+    work_bytes: AtomicU64,
+    /// Whether some pending record may have nobody working on it.
+    has_pending: AtomicBool,
+    /// Dropping the sender ends the thread.
+    thread: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
+}
+
+impl Upkeep {
+    pub fn new() -> Upkeep {
+        Upkeep { work_bytes: AtomicU64::new(0), has_pending: AtomicBool::new(true), thread: Mutex::new(None) }
+    }
+
+    /// Notes an operation that writes `bytes`, or deletes.
+    pub fn note_work(&self, bytes: usize) {
+        self.work_bytes.fetch_add((bytes + OPERATION_BYTES) as u64, Relaxed);
+    }
+
+    /// Notes that an operation left steps untaken.
+    pub fn note_pending(&self) {
+        self.has_pending.store(true, Relaxed);
+    }
+
+    pub fn stop(&self) {
+        let Some((stop, thread)) = self.thread.lock().take() else { return };
+        drop(stop);
+        if let Err(panic) = thread.join() {
+            std::panic::resume_unwind(panic);
+        }
+    }
+}
+
+impl Fs {
+    pub(super) fn start_upkeep(self: &Arc<Fs>) -> Result<()> {
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        let (fs, changes_at_open) = (Arc::downgrade(self), self.store().change_count());
+        let thread =
+            thread::Builder::new().name("cleaner".into()).spawn(move || run(&fs, &stopped, changes_at_open));
+        let thread =
+            thread.map_err(|error| Error::Refused(format!("cannot start the cleaner's thread: {error}")))?;
+        *self.upkeep.thread.lock() = Some((stop, thread));
+        Ok(())
+    }
+
+    /// Does once what the threads would do, for a store that runs none.
+    #[cfg(test)]
+    pub fn maintain(&self) -> Result<()> {
+        if !self.is_read_only() {
+            self.tidy(Pace::Quiet, true)?;
+        }
+        self.index.maintain()
+    }
+
+    /// One round of each job, whatever becomes of the others. Returns whether another may find more to do.
+    fn tidy(&self, pace: Pace, may_sweep: bool) -> Result<bool> {
+        let mut settled = Ok(());
+        if self.upkeep.has_pending.swap(false, Relaxed) {
+            settled = self.settle_all().inspect_err(|_| self.upkeep.note_pending());
+        }
+        let mut cleaner = self.cleaner.lock();
+        let swept = if may_sweep { self.sweep_owners(&mut cleaner.owned) } else { Ok(()) };
+        let has_cleaned = self.clean(&mut cleaner, pace)?;
+        // Otherwise the emptied segments can wait for the next commit.
+        if has_cleaned && self.store().space().free_bytes < 2 * self.store().shape().segment_bytes {
+            self.store().reclaim()?;
+        }
+        if has_cleaned { Ok(true) } else { settled.and(swept).map(|()| false) }
+    }
+}
+
+fn run(fs: &Weak<Fs>, stopped: &Receiver<()>, changes_at_open: u64) {
+    let mut pause = Duration::ZERO;
+    let mut idle_at_changes = None;
+    let mut last_error = String::new();
+    let mut last_round = Instant::now();
+    while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+        let Some(fs) = fs.upgrade() else { return };
+        let seconds = std::mem::replace(&mut last_round, Instant::now()).elapsed().as_secs_f64();
+        let is_busy = fs.upkeep.work_bytes.swap(0, Relaxed) as f64 > BUSY_BYTES_PER_SECOND * seconds;
+        let changes = fs.store().change_count();
+        pause = TICK;
+        if idle_at_changes == Some(changes) && !fs.upkeep.has_pending.load(Relaxed) {
+            continue;
+        }
+        // A few stale owner records are no reason to wake the disks of a pool that nobody changes.
+        match fs.tidy(if is_busy { Pace::Busy } else { Pace::Quiet }, changes != changes_at_open) {
+            Ok(true) => pause = Duration::ZERO,
+            Ok(false) => idle_at_changes = (!is_busy).then_some(changes),
+            Err(_) if fs.is_closed.load(Relaxed) => return,
+            Err(error) => {
+                if std::mem::replace(&mut last_error, error.to_string()) != last_error {
+                    log::warn!("freeing space is put off: {error}");
+                }
+                pause = PAUSE_AFTER_ERROR;
+            }
+        }
+    }
+}

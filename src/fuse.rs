@@ -1,0 +1,124 @@
+//! Mounting: the options, the kernel's session, and its tuning.
+//!
+//! `requests` translates the kernel's requests into calls on [`Fs`], and holds no rule of its own but those
+//! that depend on who is calling.
+
+mod adapter;
+mod convert;
+mod listing;
+mod requests;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+
+pub use crate::fs::Atime;
+use crate::fs::Fs;
+use adapter::Adapter;
+
+/// Ends a mount from another thread. Its `unmount` is lazy: open files keep the session running.
+pub type Unmounter = fuser::SessionUnmounter;
+
+/// The most that the kernel puts in one read or write.
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// Requests wait on the members, so there are more threads than a small machine has cores.
+const THREADS: usize = 12;
+
+/// The options that concern the kernel. The default is that of any FUSE mount: private, nosuid and nodev.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountOptions {
+    pub allow_other: bool,
+    pub allow_root: bool,
+    pub read_only: bool,
+    pub atime: Atime,
+    pub suid: bool,
+    pub dev: bool,
+    pub exec: bool,
+    /// Every change is durable before it returns.
+    pub sync: bool,
+    /// Every change to a directory is.
+    pub dirsync: bool,
+    /// The source that the mount table shows.
+    pub fsname: String,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        MountOptions {
+            allow_other: false,
+            allow_root: false,
+            read_only: false,
+            atime: Atime::default(),
+            suid: false,
+            dev: false,
+            exec: true,
+            sync: false,
+            dirsync: false,
+            fsname: "hadafs".into(),
+        }
+    }
+}
+
+impl MountOptions {
+    fn config(&self) -> Config {
+        let flags = [
+            (self.read_only, MountOption::RO),
+            (self.atime == Atime::Never, MountOption::NoAtime),
+            (self.suid, MountOption::Suid),
+            (self.dev, MountOption::Dev),
+            (!self.exec, MountOption::NoExec),
+            (self.sync, MountOption::Sync),
+            (self.dirsync, MountOption::DirSync),
+        ];
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(self.fsname.clone()),
+            // fuser passes `Subtype` to fusermount3, but not to mount(2).
+            MountOption::CUSTOM("subtype=hadafs".into()),
+            MountOption::DefaultPermissions,
+        ];
+        config.mount_options.extend(flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)));
+        config.acl = match (self.allow_other, self.allow_root) {
+            (true, _) => SessionACL::All,
+            (false, true) => SessionACL::RootAndOwner,
+            (false, false) => SessionACL::Owner,
+        };
+        config.n_threads = Some(THREADS);
+        config
+    }
+}
+
+/// A mount whose requests wait for [`Mounted::run`]. Dropping it unmounts.
+pub struct Mounted(Session<Adapter>);
+
+/// Mounts `fs`, with the type `fuse.hadafs`.
+pub fn mount(fs: Arc<Fs>, mount_point: &Path, options: &MountOptions) -> io::Result<Mounted> {
+    let session = Session::new(Adapter::new(fs, options), mount_point, &options.config())?;
+    if let Err(error) = raise_read_ahead(mount_point) {
+        log::debug!("the kernel will read in small requests, since only root can change that: {error}");
+    }
+    Ok(Mounted(session))
+}
+
+impl Mounted {
+    /// A handle that unmounts.
+    pub fn unmounter(&mut self) -> Unmounter {
+        self.0.unmount_callable()
+    }
+
+    /// Serves requests until the kernel lets go of the mount. Does not close the filesystem.
+    pub fn run(self) -> io::Result<()> {
+        self.0.run()
+    }
+}
+
+/// The FUSE protocol can only lower the kernel's read-ahead, which caps buffered reads at 128 KiB.
+fn raise_read_ahead(mount_point: &Path) -> io::Result<()> {
+    // Nothing serves the mount yet, so this must not ask it.
+    let stat = rustix::fs::statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    let setting = format!("/sys/class/bdi/{}:{}/read_ahead_kb", stat.stx_dev_major, stat.stx_dev_minor);
+    std::fs::write(setting, (MAX_REQUEST_BYTES >> 10).to_string())
+}

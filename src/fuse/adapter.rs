@@ -1,0 +1,150 @@
+//! What the handlers of requests share: the mount's state, and the ways to reply.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::{FileHandle, Generation, INodeNo, Owner, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyXattr};
+use parking_lot::Mutex;
+
+use super::MountOptions;
+use super::convert::{self, TTL};
+use super::listing::Listings;
+use crate::fs::{Atime, Attr, DirEntry, Error, Fs, Ino, Kind, NewNode, Position, Result};
+
+/// Numbers are never reused, so one generation does for all.
+pub const GENERATION: Generation = Generation(0);
+/// A program that retries must not flood the log.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Adapter {
+    pub fs: Arc<Fs>,
+    pub listings: Listings,
+    pub options: MountOptions,
+    last_logged: Mutex<Option<Instant>>,
+}
+
+impl Adapter {
+    pub fn new(fs: Arc<Fs>, options: &MountOptions) -> Adapter {
+        Adapter { fs, listings: Listings::default(), options: options.clone(), last_logged: Mutex::new(None) }
+    }
+
+    /// The one place where an error becomes a number, and so where its cause is logged.
+    pub fn errno(&self, ino: INodeNo, error: &Error) -> fuser::Errno {
+        if error.errno() == rustix::io::Errno::IO {
+            let mut last_logged = self.last_logged.lock();
+            if last_logged.is_none_or(|when| when.elapsed() >= LOG_INTERVAL) {
+                *last_logged = Some(Instant::now());
+                log::error!("a request for inode {} failed: {error}", ino.0);
+            }
+        }
+        fuser::Errno::from_i32(error.errno().raw_os_error())
+    }
+
+    pub fn reply_empty(&self, reply: ReplyEmpty, ino: INodeNo, outcome: Result<()>) {
+        match outcome {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    /// Replies with an inode that has been pinned for the kernel, or with the absence of one.
+    pub fn reply_entry(&self, reply: ReplyEntry, directory: INodeNo, pinned: Result<Option<Attr>>) {
+        match pinned {
+            Ok(Some(attr)) => {
+                reply.entry_with_ttls(&convert::attr_ttl(&attr), &TTL, &convert::file_attr(&attr), GENERATION)
+            }
+            Ok(None) => reply.entry(&TTL, &convert::absent(), GENERATION),
+            Err(error) => reply.error(self.errno(directory, &error)),
+        }
+    }
+
+    /// Replies with the bytes, or with their number if the caller has room for none.
+    pub fn reply_xattr(
+        &self,
+        reply: ReplyXattr,
+        ino: INodeNo,
+        room_bytes: u32,
+        bytes: Result<impl AsRef<[u8]>>,
+    ) {
+        match bytes.as_ref().map(AsRef::as_ref) {
+            Ok(bytes) if room_bytes == 0 => reply.size(bytes.len() as u32),
+            Ok(bytes) if bytes.len() <= room_bytes as usize => reply.data(bytes),
+            Ok(_) => reply.error(fuser::Errno::ERANGE),
+            Err(error) => reply.error(self.errno(ino, error)),
+        }
+    }
+
+    /// The next entries of an open directory.
+    pub fn page(&self, ino: INodeNo, handle: FileHandle, offset: u64, limit: usize) -> Result<Vec<DirEntry>> {
+        let (entries, atime) = self.listings.page(&self.fs, (Ino(ino.0), handle), offset, limit)?;
+        self.accessed(ino, if offset == 0 { atime } else { Atime::Never });
+        Ok(entries)
+    }
+
+    /// Adds what fits, pinning each. An error waits for the page that it would be the first entry of.
+    pub fn fill_plus(
+        &self,
+        reply: &mut ReplyDirectoryPlus,
+        directory: Ino,
+        entries: &[DirEntry],
+    ) -> Result<()> {
+        for (added, entry) in entries.iter().enumerate() {
+            // The kernel takes no reference to "." and "..", and ignores their attributes.
+            let is_pinned = entry.position >= Position::FIRST;
+            let attr = match if is_pinned { self.fs.pin(entry.ino) } else { self.fs.attr(directory) } {
+                Ok(attr) => Attr { ino: entry.ino, ..attr },
+                Err(_) if added > 0 => break,
+                Err(error) => return Err(error),
+            };
+            let (ttl, next) = (convert::attr_ttl(&attr), entry.position.next().0);
+            if reply.add(
+                INodeNo(entry.ino.0),
+                next,
+                &entry.name,
+                &ttl,
+                &convert::file_attr(&attr),
+                GENERATION,
+            ) {
+                self.fs.unpin(entry.ino, is_pinned.into());
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn make(&self, reply: ReplyEntry, directory: INodeNo, name: &OsStr, node: &NewNode) {
+        let made = self.synced_names(self.fs.create(Ino(directory.0), name, node));
+        self.reply_entry(reply, directory, made.and_then(|attr| self.fs.pin(attr.ino)).map(Some));
+    }
+
+    /// Under `sync`, the kernel asks for an fsync after writes but leaves all other changes to us.
+    pub fn synced<T>(&self, outcome: Result<T>) -> Result<T> {
+        if self.options.sync { outcome.and_then(|value| self.fs.sync().map(|()| value)) } else { outcome }
+    }
+
+    /// The same for a change to a directory, which `dirsync` covers too.
+    pub fn synced_names<T>(&self, outcome: Result<T>) -> Result<T> {
+        if self.options.dirsync {
+            outcome.and_then(|value| self.fs.sync().map(|()| value))
+        } else {
+            self.synced(outcome)
+        }
+    }
+
+    /// The rule for access times under these flags of `open`.
+    pub fn atime(&self, flags: i32) -> Atime {
+        if flags & libc::O_NOATIME != 0 || self.options.read_only { Atime::Never } else { self.options.atime }
+    }
+
+    /// Notes a read, which has succeeded even if its time cannot be stored.
+    pub fn accessed(&self, ino: INodeNo, policy: Atime) {
+        if let Err(error) = self.fs.accessed(Ino(ino.0), policy) {
+            log::debug!("the access time of inode {} stays as it was: {error}", ino.0);
+        }
+    }
+}
+
+pub fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    NewNode { umask: umask as u16, ..NewNode::new(kind, mode as u16, owner.uid, owner.gid) }
+}

@@ -1,0 +1,129 @@
+//! Between the kernel's types and the filesystem's.
+
+use std::time::Duration;
+
+use fuser::{FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+use rustix::io::Errno;
+
+use crate::fs::{Allocate, Attr, Kind, NewTime, RenameMode, Result, SetId, XattrMode};
+
+/// Every change passes through the kernel, so what it has cached stays true.
+pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+pub const BLOCK_BYTES: u32 = 4096;
+
+/// How long the kernel may keep attributes.
+pub fn attr_ttl(attr: &Attr) -> Duration {
+    // A write can clear these bits, and its reply has no way to say so.
+    let is_set_id =
+        attr.kind == Kind::File && u32::from(attr.permissions) & (libc::S_ISUID | libc::S_ISGID) != 0;
+    if is_set_id { Duration::ZERO } else { TTL }
+}
+
+pub fn file_attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.ino.0),
+        size: attr.size,
+        blocks: attr.stored_bytes.div_ceil(512),
+        atime: attr.atime,
+        mtime: attr.mtime,
+        ctime: attr.ctime,
+        crtime: attr.btime,
+        kind: file_type(attr.kind),
+        perm: attr.permissions,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: attr.rdev,
+        blksize: BLOCK_BYTES,
+        flags: 0,
+    }
+}
+
+/// The answer to a lookup that lets the kernel remember that a name is not there.
+pub fn absent() -> FileAttr {
+    let never = std::time::UNIX_EPOCH;
+    FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime: never,
+        mtime: never,
+        ctime: never,
+        crtime: never,
+        kind: FileType::RegularFile,
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
+}
+
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::Directory => FileType::Directory,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::File => FileType::RegularFile,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Socket => FileType::Socket,
+    }
+}
+
+pub fn new_time(time: TimeOrNow) -> NewTime {
+    match time {
+        TimeOrNow::Now => NewTime::Now,
+        TimeOrNow::SpecificTime(time) => NewTime::At(time),
+    }
+}
+
+pub fn set_id(is_cleared: bool) -> SetId {
+    if is_cleared { SetId::Clear } else { SetId::Keep }
+}
+
+pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
+    match flags.bits() {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub fn xattr_mode(flags: i32) -> Result<XattrMode> {
+    match flags {
+        0 => Ok(XattrMode::Any),
+        libc::XATTR_CREATE => Ok(XattrMode::Create),
+        libc::XATTR_REPLACE => Ok(XattrMode::Replace),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub fn allocate_mode(mode: i32) -> Result<Allocate> {
+    let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Allocate { zero: false, check_space: true, extend }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocate { zero: true, check_space: true, extend }),
+        libc::FALLOC_FL_PUNCH_HOLE if !extend => Ok(Allocate { zero: true, check_space: false, extend }),
+        // Not ENOSYS, which would turn off the other modes too.
+        _ => Err(Errno::OPNOTSUPP.into()),
+    }
+}
+
+/// Stands in for the capabilities that a request does not carry.
+pub fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+/// A request carries only the caller's first group. The others are in /proc, or else count as none.
+pub fn is_in_group(request: &Request, gid: u32) -> bool {
+    request.gid() == Some(gid)
+        || std::fs::read(format!("/proc/{}/status", request.pid())).is_ok_and(|status| {
+            let status = String::from_utf8_lossy(&status);
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            groups.is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+        })
+}

@@ -1,0 +1,464 @@
+//! The kernel's requests, each one call on the filesystem.
+//!
+//! Writes go through to us at once, so ENOSPC reaches the writer and holes are reported truly. Open files
+//! need no state: an inode lives as long as the kernel knows it. So we decline OPEN, CREATE and FLUSH, and
+//! the kernel stops sending them, keeps its cached pages, and makes files with MKNOD. It also does locks.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::*;
+
+use super::MAX_REQUEST_BYTES;
+use super::adapter::{Adapter, GENERATION, new_node};
+use super::convert::{self, BLOCK_BYTES, attr_ttl, file_attr, is_root, set_id};
+use crate::fs::{self, ACCESS_ACL, AttrChange, Ino, Kind, MAX_NAME_BYTES, NewNode};
+
+/// Each is used if the kernel has it.
+const CAPABILITIES: [InitFlags; 8] = [
+    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_EXPORT_SUPPORT,
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_POSIX_ACL,
+];
+/// Read-ahead, page writeback and asynchronous direct I/O that the kernel may have waiting.
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+/// The least that an entry takes in the reply to READDIR, and to READDIRPLUS.
+const DIRENT_BYTES: usize = 32;
+const DIRENT_PLUS_BYTES: usize = 160;
+
+thread_local! {
+    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        for capability in CAPABILITIES {
+            if config.add_capabilities(capability).is_err() {
+                log::info!("this kernel's FUSE lacks {capability:?}");
+            }
+        }
+        if !config.capabilities().contains(InitFlags::FUSE_NO_OPEN_SUPPORT) {
+            return Err(io::Error::other("this kernel's FUSE is too old"));
+        }
+        let refused = |what| io::Error::other(format!("FUSE refused the {what}"));
+        config.set_max_write(MAX_REQUEST_BYTES).map_err(|_| refused("size of writes"))?;
+        config.set_max_background(MAX_BACKGROUND_REQUESTS).map_err(|_| refused("length of the queue"))?;
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.reply_entry(reply, parent, self.fs.pin_name(Ino(parent.0), name));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.fs.unpin(Ino(ino.0), lookups);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.fs.attr(Ino(ino.0)) {
+            Ok(attr) => reply.attr(&attr_ttl(&attr), &file_attr(&attr)),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        match self.fs.attr(Ino(ino.0)) {
+            Ok(attr) => reply
+                .statx(&attr_ttl(&attr), &StatxAttr { btime: Some(attr.btime), ..file_attr(&attr).into() }),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _crtime: Option<SystemTime>,
+        _chgtime: Option<SystemTime>,
+        _bkuptime: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        // chown(-1, -1) arrives with nothing set, and clears the bits if the caller could have done so.
+        let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let may_chmod =
+            || is_root(request) || self.fs.attr(Ino(ino.0)).is_ok_and(|attr| request.uid() == Some(attr.uid));
+        let change = AttrChange {
+            permissions: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            atime: atime.map(convert::new_time),
+            mtime: mtime.map(convert::new_time),
+            set_id: set_id(kill_suid_gid || is_empty && may_chmod()),
+        };
+        match self.synced(self.fs.set_attr(Ino(ino.0), &change)) {
+            Ok(attr) => reply.attr(&attr_ttl(&attr), &file_attr(&attr)),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.fs.read_link(Ino(ino.0)).inspect(|_| self.accessed(ino, self.atime(0))) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        match Kind::of_mode(mode) {
+            Some(kind) => {
+                self.make(reply, parent, name, &NewNode { rdev, ..new_node(kind, mode, umask, owner) })
+            }
+            None => reply.error(Errno::EINVAL),
+        }
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(reply, parent, name, &new_node(Kind::Directory, mode, umask, owner));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes();
+        self.make(reply, parent, name, &NewNode { target, ..new_node(Kind::Symlink, 0o777, 0, owner) });
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        match self.fs.create_unnamed(Ino(parent.0), &new_node(Kind::File, mode, umask, owner)) {
+            Ok(attr) => reply.created(&attr_ttl(&attr), &file_attr(&attr), GENERATION, FileHandle(0), flags),
+            Err(error) => reply.error(self.errno(parent, &error)),
+        }
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let linked = self.synced_names(self.fs.link(Ino(ino.0), Ino(parent.0), name));
+        self.reply_entry(reply, parent, linked.and_then(|()| self.fs.pin(Ino(ino.0))).map(Some));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.reply_empty(reply, parent, self.synced_names(self.fs.unlink(Ino(parent.0), name)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.reply_empty(reply, parent, self.synced_names(self.fs.remove_dir(Ino(parent.0), name)));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = ((Ino(parent.0), name), (Ino(new_parent.0), new_name));
+        let renamed = convert::rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode));
+        self.reply_empty(reply, parent, self.synced_names(renamed));
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        READ_BUFFER.with_borrow_mut(|buffer| {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            let read = self.fs.read(Ino(ino.0), offset, &mut buffer[..size as usize]);
+            match read.inspect(|_| self.accessed(ino, self.atime(flags.0))) {
+                Ok(len) => reply.data(&buffer[..len]),
+                Err(error) => reply.error(self.errno(ino, &error)),
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        match self.fs.write(
+            Ino(ino.0),
+            offset,
+            data,
+            set_id(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)),
+        ) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.reply_empty(reply, ino, self.fs.sync());
+    }
+
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.reply_empty(reply, ino, self.fs.sync());
+    }
+
+    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.reply_empty(reply, ino, self.fs.sync());
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocated = convert::allocate_mode(mode)
+            .and_then(|mode| self.fs.allocate(Ino(ino.0), offset, len, mode, set_id(!is_root(request))));
+        self.reply_empty(reply, ino, self.synced(allocated));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        // A negative offset becomes one past any end, and gets ENXIO as it should.
+        let found = match whence {
+            libc::SEEK_DATA => self.fs.seek_data(Ino(ino.0), offset as u64),
+            libc::SEEK_HOLE => self.fs.seek_hole(Ino(ino.0), offset as u64),
+            _ => return reply.error(Errno::EINVAL),
+        };
+        match found {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(self.atime(flags.0)), FopenFlags::empty());
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let entries = match self.page(ino, handle, offset, reply.remaining_capacity() / DIRENT_BYTES) {
+            Ok(entries) => entries,
+            Err(error) => return reply.error(self.errno(ino, &error)),
+        };
+        for entry in entries {
+            if reply.add(
+                INodeNo(entry.ino.0),
+                entry.position.next().0,
+                convert::file_type(entry.kind),
+                entry.name,
+            ) {
+                break;
+            }
+        }
+        reply.ok();
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let entries = self.page(ino, handle, offset, reply.remaining_capacity() / DIRENT_PLUS_BYTES);
+        match entries.and_then(|entries| self.fill_plus(&mut reply, Ino(ino.0), &entries)) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let usage = self.fs.usage();
+        let [total, free] =
+            [usage.total_bytes, usage.available_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        // Inodes have no table to run out of, and zero of zero is how that is said.
+        reply.statfs(total, free, free, 0, 0, BLOCK_BYTES, MAX_NAME_BYTES as u32, BLOCK_BYTES);
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let set = || {
+            // Like chmod, an ACL set by somebody outside the file's group takes its set-group-ID bit.
+            let is_outsider = name.as_bytes() == ACCESS_ACL
+                && !is_root(request)
+                && !convert::is_in_group(request, self.fs.attr(Ino(ino.0))?.gid);
+            self.fs.set_xattr(Ino(ino.0), name, value, convert::xattr_mode(flags)?, set_id(is_outsider))
+        };
+        self.reply_empty(reply, ino, self.synced(set()));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.reply_xattr(reply, ino, size, self.fs.xattr(Ino(ino.0), name));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let list: fs::Result<Vec<u8>> = self.fs.xattr_names(Ino(ino.0)).map(|names| {
+            let names = names.iter().map(|name| name.as_bytes());
+            let visible = names.filter(|name| is_root(request) || !name.starts_with(b"trusted."));
+            visible.flat_map(|name| name.iter().copied().chain([0])).collect()
+        });
+        self.reply_xattr(reply, ino, size, list);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.reply_empty(reply, ino, self.synced(self.fs.remove_xattr(Ino(ino.0), name)));
+    }
+
+    // The rest are declined on purpose. The defaults would say the same, but log a warning.
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+
+    fn poll(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: PollNotifier,
+        _: PollEvents,
+        _: PollFlags,
+        reply: ReplyPoll,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        _: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+}
