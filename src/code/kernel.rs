@@ -1,7 +1,7 @@
 //! The arithmetic on symbols. A kernel does one thing: it writes a cell that is a weighted sum of cells.
 //!
 //! Every kernel works the same way. It multiplies 16-bit symbols by 16-bit coefficients, two terms at a
-//! time, into a 32-bit accumulator for each column. Where the next two could overflow, which `program` knows
+//! time, into a 32-bit accumulator for each column. Where the next two could overflow, which `formula` knows
 //! from the coefficients alone, the accumulator is first *folded*: as `2^16` is −1, it is replaced by its
 //! low half less its high half. Small coefficients, plain sums above all, never fold. A last subtraction of
 //! the halves gives the symbol.
@@ -9,17 +9,20 @@
 //! All the `unsafe` of the library is here. `run` checks the caller's cells and makes each [`Job`].
 
 mod escape;
+mod formula;
 mod portable;
 mod program;
 mod run;
 #[cfg(any(target_arch = "x86_64", test))]
 mod simd;
+#[cfg(test)]
+mod tests;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::fmt;
 
-use super::{CELL_BYTES, Escape};
+use super::Escape;
 pub(super) use program::{Program, Slot};
 
 /// An implementation of the arithmetic. All give the same bytes.
@@ -74,20 +77,20 @@ impl fmt::Display for Kernel {
     }
 }
 
-/// Writes the job's sum to the target cell and returns its escape. The marks are scratch space.
+/// Writes the job's sum to the target cell and returns its escape.
 ///
 /// # Safety
-/// The target's length is a multiple of 64, at most [`CELL_BYTES`]. Every cell of the job's pairs and
-/// patches is readable for that length, and overlaps neither the target nor the marks.
-type KernelFn = unsafe fn(job: &Job<'_>, target: &mut [u8], marks: &mut Marks) -> Escape;
+/// The target's length is a valid one for a cell. Every cell of the job's pairs and patches is readable for
+/// that length, and does not overlap the target.
+type KernelFn = unsafe fn(job: &Job<'_>, target: &mut [u8]) -> Escape;
 
 /// One weighted sum of cells.
 struct Job<'a> {
-    /// What accumulators start at. It makes up for [`FOLD_OFFSET`] and [`REDUCE_OFFSET`].
-    bias: i32,
-    patches: &'a [Patch],
+    /// Never empty, and the first does not fold.
     pairs: &'a [Pair<*const u8>],
-    /// Cells that later jobs need from main memory. They are never dereferenced.
+    patches: &'a [Patch],
+    finish: Finish,
+    /// Cells that the next job needs from main memory. They are never dereferenced.
     upcoming: &'a [*const u8],
 }
 
@@ -110,27 +113,26 @@ struct Patch {
 /// What a fold adds to an accumulator's value, because it centres the low half to multiply it as signed.
 const FOLD_OFFSET: i32 = -32768;
 
-/// What the last reduction adds to an accumulator's value.
-const REDUCE_OFFSET: i32 = 1;
-
-/// One little-endian `i16` for each symbol of the target: [`Marks::OVERFLOW`] exactly where it is +32768.
-#[repr(align(64))]
-struct Marks([u8; CELL_BYTES]);
-
-impl Marks {
-    const OVERFLOW: i16 = i16::MAX;
+/// What follows a job's pairs and patches.
+#[derive(Clone, Copy)]
+struct Finish {
+    /// Added first. It makes up for the [`FOLD_OFFSET`] of every fold.
+    bias: i32,
+    /// Unless this is 1, a last fold multiplies by it. Never −32768.
+    scale: i16,
 }
 
 const CACHE_LINE_BYTES: usize = 64;
 
 impl Job<'_> {
-    /// Starts loading these bytes of each upcoming cell. A cell is at most a page, which ends before the
-    /// processor's own prefetcher has got going.
+    /// Called for each block of the target, this loads the first half of each upcoming cell. A cell is at most
+    /// a page, much of which is over before the processor's own prefetcher gets going. It does better with
+    /// the second half than more instructions would.
     #[inline(always)]
-    fn prefetch(&self, offset: usize, bytes: usize) {
+    fn prefetch(&self, offset: usize, block_bytes: usize) {
         for cell in self.upcoming {
-            for line in 0..bytes.div_ceil(CACHE_LINE_BYTES) {
-                prefetch(cell.wrapping_add(offset + line * CACHE_LINE_BYTES));
+            for line in 0..block_bytes.div_ceil(2 * CACHE_LINE_BYTES) {
+                prefetch(cell.wrapping_add(offset / 2 + line * CACHE_LINE_BYTES));
             }
         }
     }

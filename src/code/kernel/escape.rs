@@ -1,9 +1,14 @@
-//! Gives +32768 a stand-in, in a cell that a kernel has just written.
+//! Chooses the stand-in for +32768 in a cell that needs one.
 //!
-//! These loops have no early exits and are inlined into each kernel, so that the compiler vectorises them.
+//! A kernel's first pass only notices that a cell needs an escape, and leaves [`PLACEHOLDER`] in its places.
+//! A second pass, now knowing what to write, goes over the sums again. That costs other cells nothing.
+//!
+//! The loops over symbols have no early exits and are inlined into each kernel, so that they are vectorised.
 
-use super::Marks;
 use crate::code::{CELL_BYTES, Escape};
+
+/// What +32768 wraps to in 16 bits. It is a symbol in its own right too.
+pub const PLACEHOLDER: i16 = i16::MIN;
 
 const CELL_SYMBOLS: usize = CELL_BYTES / 2;
 
@@ -11,34 +16,28 @@ const CELL_SYMBOLS: usize = CELL_BYTES / 2;
 /// absent 97 times in 100.
 const QUICK_TRIES: i16 = 4;
 
-/// Writes the cell's escape over the marked symbols, which must not be positive, and returns it.
 #[inline(always)]
-pub fn substitute(cell: &mut [u8], marks: &Marks) -> Escape {
-    let (symbols, _) = cell.as_chunks_mut::<2>();
-    let escape = smallest_absent(symbols);
-    for (symbol, &mark) in symbols.iter_mut().zip(marks.0.as_chunks::<2>().0) {
-        let marked = i16::from_le_bytes(mark) == Marks::OVERFLOW;
-        *symbol = (if marked { escape } else { i16::from_le_bytes(*symbol) }).to_le_bytes();
+pub fn occurs(value: i16, symbols: &[u8]) -> bool {
+    let mut found = false;
+    for &symbol in symbols.as_chunks().0 {
+        found |= i16::from_le_bytes(symbol) == value;
     }
-    Escape(escape)
+    found
 }
 
+/// The smallest positive value that is not in the cell, which must have a placeholder.
 #[inline(always)]
-fn smallest_absent(symbols: &[[u8; 2]]) -> i16 {
+pub fn choose(cell: &[u8]) -> Escape {
     for candidate in 1..=QUICK_TRIES {
-        let mut occurs = false;
-        for &symbol in symbols {
-            occurs |= i16::from_le_bytes(symbol) == candidate;
-        }
-        if !occurs {
-            return candidate;
+        if !occurs(candidate, cell) {
+            return Escape(candidate);
         }
     }
-    // The last entry collects all that is too large to matter.
-    let mut occurs = [false; CELL_SYMBOLS + 2];
-    for &symbol in symbols {
-        occurs[usize::from(u16::from_le_bytes(symbol)).min(CELL_SYMBOLS + 1)] = true;
+    // The last entry collects all that is negative, or too large to matter.
+    let mut present = [false; CELL_SYMBOLS + 2];
+    for &symbol in cell.as_chunks().0 {
+        present[usize::from(u16::from_le_bytes(symbol)).min(CELL_SYMBOLS + 1)] = true;
     }
-    let absent = (1..=CELL_SYMBOLS).find(|&value| !occurs[value]);
-    absent.expect("a marked symbol is not positive, so the others are too few to be every candidate") as i16
+    let absent = (1..=CELL_SYMBOLS).find(|&value| !present[value]);
+    Escape(absent.expect("the symbols besides the placeholder are too few to be every candidate") as i16)
 }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::slice;
 
-use super::{CACHE_LINE_BYTES, Job, Kernel, KernelFn, Marks, Pair, Patch, Program};
+use super::{CACHE_LINE_BYTES, Job, Kernel, KernelFn, Pair, Patch, Program};
 use crate::code::field::Gf;
 use crate::code::{CELL_BYTES, Cell, Escape, MIN_CELL_BYTES};
 
@@ -17,21 +17,19 @@ struct Temporary([u8; CELL_BYTES + CACHE_LINE_BYTES]);
 struct Scratch {
     cells: Vec<(*const u8, Escape)>,
     temporaries: Vec<Temporary>,
-    marks: Box<Marks>,
     patches: Vec<Patch>,
     pairs: Vec<Pair<*const u8>>,
     upcoming: Vec<*const u8>,
 }
 
 thread_local! {
-    static SCRATCH: RefCell<Scratch> = RefCell::new(Scratch {
+    static SCRATCH: RefCell<Scratch> = const { RefCell::new(Scratch {
         cells: Vec::new(),
         temporaries: Vec::new(),
-        marks: Box::new(Marks([0; CELL_BYTES])),
         patches: Vec::new(),
         pairs: Vec::new(),
         upcoming: Vec::new(),
-    });
+    }) };
 }
 
 impl Program {
@@ -68,7 +66,7 @@ impl Program {
             "cells differ in length"
         );
 
-        SCRATCH.with_borrow_mut(|Scratch { cells, temporaries, marks, patches, pairs, upcoming }| {
+        SCRATCH.with_borrow_mut(|Scratch { cells, temporaries, patches, pairs, upcoming }| {
             if temporaries.len() < self.temporaries {
                 temporaries.resize(self.temporaries, Temporary([0; CELL_BYTES + CACHE_LINE_BYTES]));
             }
@@ -94,13 +92,12 @@ impl Program {
                 upcoming.clear();
                 upcoming.extend(self.upcoming[step.upcoming.clone()].iter().map(|&i| cells[i as usize].0));
 
-                let job = Job { bias: step.bias, patches, pairs, upcoming };
+                let job = Job { pairs, patches, finish: step.finish, upcoming };
                 let (target, escape) = &mut cells[step.target as usize];
                 // SAFETY: every cell in the table has `length` bytes, which is a valid length. A target is an
                 // output or a temporary, whose address came from an exclusive borrow that is still ours. So
                 // it overlaps no other cell, and a step never reads its own target.
-                *escape =
-                    unsafe { kernel(&job, slice::from_raw_parts_mut(target.cast_mut(), length), marks) };
+                *escape = unsafe { kernel(&job, slice::from_raw_parts_mut(target.cast_mut(), length)) };
             }
             for (escape, &(_, written)) in escapes.iter_mut().zip(&cells[self.inputs..]) {
                 *escape = written;

@@ -1,9 +1,10 @@
-//! The vector kernel, written once for any width. It is `portable`, step for step.
+//! The vector kernel, written once for any width. Its arithmetic is that of `portable`, which explains it.
 //!
 //! Everything here is inlined into a caller that enables the processor's features. Closures would not be,
 //! so there are none.
 
-use super::{Job, Marks, escape};
+use super::escape::{self, PLACEHOLDER};
+use super::{Finish, Job, Pair};
 use crate::code::{Escape, MIN_CELL_BYTES};
 
 /// An instruction set. A value of the type is proof that the processor has it.
@@ -26,8 +27,9 @@ pub trait Simd: Copy {
     fn and(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn xor(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn add32(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn add16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn sub16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    fn max16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn min16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// All ones where `a == b`.
     fn equal16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// All ones where `a > b`.
@@ -52,42 +54,123 @@ const BLOCK_VECTORS: usize = 4;
 /// # Safety
 /// As for [`super::KernelFn`].
 #[inline(always)]
-pub unsafe fn sum<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8], marks: &mut Marks) -> Escape {
-    let mut highest_marks = splat_pair(simd, [i16::MIN; 2]);
-    let mut lanes = [i16::MIN; MIN_CELL_BYTES / 2];
-    let (length, symbols_to, marks_to) = (target.len(), target.as_mut_ptr(), marks.0.as_mut_ptr());
-    let mut offset = 0;
-    // SAFETY: the length is a multiple of a vector, so each block ends within it. The caller vouches that the
-    // cells and the marks are as long. `lanes` is as wide as the widest vector.
+pub unsafe fn sum<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8]) -> Escape {
+    // SAFETY: the contract is our caller's.
     unsafe {
-        while offset + BLOCK_VECTORS * S::BYTES <= length {
-            block::<S, BLOCK_VECTORS>(simd, job, offset, symbols_to, marks_to, &mut highest_marks);
-            offset += BLOCK_VECTORS * S::BYTES;
+        let needs_escape = match (job.pairs.len(), job.patches.len()) {
+            (1, 0) => unrolled_pass::<S, 1>(simd, job, target),
+            (2, 0) => unrolled_pass::<S, 2>(simd, job, target),
+            (3, 0) => unrolled_pass::<S, 3>(simd, job, target),
+            (4, 0) => unrolled_pass::<S, 4>(simd, job, target),
+            (5, 0) => unrolled_pass::<S, 5>(simd, job, target),
+            _ => pass(simd, job, target, None),
+        };
+        if !needs_escape {
+            return Escape::NONE;
         }
-        while offset < length {
-            block::<S, 1>(simd, job, offset, symbols_to, marks_to, &mut highest_marks);
-            offset += S::BYTES;
-        }
-        simd.store(lanes.as_mut_ptr().cast(), highest_marks);
+        let escape = escape::choose(target);
+        pass(simd, job, target, Some(escape));
+        escape
     }
-    if lanes.contains(&Marks::OVERFLOW) { escape::substitute(target, marks) } else { Escape::NONE }
 }
 
-/// Computes `VECTORS` vectors of symbols, and their marks.
+/// The first pass of a job with `PAIRS` pairs and no patches. Knowing that, the compiler keeps the addresses
+/// in registers.
 ///
 /// # Safety
-/// For that many vectors at `offset`, the job's cells are readable and both destinations are writable.
+/// As for [`super::KernelFn`].
+#[inline(always)]
+unsafe fn unrolled_pass<S: Simd, const PAIRS: usize>(simd: S, job: &Job<'_>, target: &mut [u8]) -> bool {
+    let pairs: [Pair<*const u8>; PAIRS] = job.pairs.try_into().expect("the caller counted the pairs");
+    // SAFETY: the contract is our caller's.
+    unsafe { pass(simd, &Job { pairs: &pairs, patches: &[], ..*job }, target, None) }
+}
+
+/// The first pass over the target or, given its escape, the second, which computes again just the blocks
+/// that have a placeholder. Says whether a symbol is +32768.
+///
+/// # Safety
+/// As for [`super::KernelFn`].
+#[inline(always)]
+unsafe fn pass<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8], escape: Option<Escape>) -> bool {
+    let mut lowest = simd.splat32(0);
+    let mut lanes = [0; MIN_CELL_BYTES];
+    let mut offset = 0;
+    // SAFETY: the length is a multiple of a vector, so each block ends within the target, and the caller
+    // vouches that every cell is as long. `lanes` is as wide as the widest vector.
+    unsafe {
+        while offset + BLOCK_VECTORS * S::BYTES <= target.len() {
+            block::<S, BLOCK_VECTORS>(simd, job, target, offset, escape, &mut lowest);
+            offset += BLOCK_VECTORS * S::BYTES;
+        }
+        while offset < target.len() {
+            block::<S, 1>(simd, job, target, offset, escape, &mut lowest);
+            offset += S::BYTES;
+        }
+        simd.store(lanes.as_mut_ptr(), lowest);
+    }
+    escape::occurs(PLACEHOLDER, &lanes)
+}
+
+/// Writes `VECTORS` vectors of symbols. A lane of `lowest` becomes the placeholder where one is +32768.
+///
+/// # Safety
+/// The job's cells are readable for that many vectors at `offset`.
 #[inline(always)]
 unsafe fn block<S: Simd, const VECTORS: usize>(
     simd: S,
     job: &Job<'_>,
+    target: &mut [u8],
     offset: usize,
-    symbols_to: *mut u8,
-    marks_to: *mut u8,
-    highest_marks: &mut S::Vector,
+    escape: Option<Escape>,
+    lowest: &mut S::Vector,
 ) {
-    job.prefetch(offset, VECTORS * S::BYTES);
-    let mut sums = [[simd.splat32(job.bias); 2]; VECTORS];
+    let block = &mut target[offset..offset + VECTORS * S::BYTES];
+    match escape {
+        None => job.prefetch(offset, block.len()),
+        Some(_) if escape::occurs(PLACEHOLDER, block) => {}
+        Some(_) => return,
+    }
+    // SAFETY: the contract is our caller's.
+    let sums = unsafe { accumulate::<S, VECTORS>(simd, job, offset) };
+    for (index, &[first, second]) in sums.iter().enumerate() {
+        let (first, second) = (simd.group_halves(first), simd.group_halves(second));
+        let (low, high) = (simd.zip_low64(first, second), simd.zip_high64(first, second));
+        let difference = simd.sub16(low, high);
+        let too_large = simd.greater16(simd.xor(low, splat_pair(simd, [i16::MIN; 2])), high);
+        let mut symbols = simd.add16(difference, too_large);
+        if let Some(Escape(stand_in)) = escape {
+            let escaped = simd.equal16(difference, splat_pair(simd, [PLACEHOLDER; 2]));
+            symbols = simd.xor(symbols, simd.and(escaped, splat_pair(simd, [PLACEHOLDER ^ stand_in; 2])));
+        }
+        *lowest = simd.min16(*lowest, difference);
+        // SAFETY: `block` is `VECTORS` vectors long.
+        unsafe { simd.store(block.as_mut_ptr().add(index * S::BYTES), symbols) };
+    }
+}
+
+/// The job's sums: two vectors of 32-bit lanes for each vector of symbols.
+///
+/// # Safety
+/// The job's cells are readable for `VECTORS` vectors at `offset`.
+#[inline(always)]
+unsafe fn accumulate<S: Simd, const VECTORS: usize>(
+    simd: S,
+    job: &Job<'_>,
+    offset: usize,
+) -> [[S::Vector; 2]; VECTORS] {
+    // SAFETY: the caller vouches for these vectors.
+    let mut sums = unsafe { products::<S, VECTORS>(simd, &job.pairs[0], offset) };
+    for pair in &job.pairs[1..] {
+        if pair.fold_first {
+            fold(simd, sums.as_flattened_mut(), 1);
+        }
+        // SAFETY: the caller vouches for these vectors.
+        let products = unsafe { products::<S, VECTORS>(simd, pair, offset) };
+        for (sum, &product) in sums.as_flattened_mut().iter_mut().zip(products.as_flattened()) {
+            *sum = simd.add32(*sum, product);
+        }
+    }
     for patch in job.patches {
         let (escape, amount) = (splat_pair(simd, [patch.escape.0; 2]), simd.splat32(patch.amount));
         for (index, [low, high]) in sums.iter_mut().enumerate() {
@@ -98,31 +181,38 @@ unsafe fn block<S: Simd, const VECTORS: usize>(
             *high = simd.add32(*high, simd.and(simd.zip_high16(escaped, escaped), amount));
         }
     }
-    for pair in job.pairs {
-        if pair.fold_first {
-            for [low, high] in &mut sums {
-                (*low, *high) = (fold(simd, *low), fold(simd, *high));
-            }
-        }
-        let coefficients = splat_pair(simd, pair.coefficients);
-        for (index, [low, high]) in sums.iter_mut().enumerate() {
-            let at = offset + index * S::BYTES;
-            // SAFETY: the caller vouches for these vectors.
-            let (a, b) = unsafe { (simd.load(pair.cells[0].add(at)), simd.load(pair.cells[1].add(at))) };
-            *low = simd.add32(*low, simd.multiply_add(simd.zip_low16(a, b), coefficients));
-            *high = simd.add32(*high, simd.multiply_add(simd.zip_high16(a, b), coefficients));
+    let Finish { bias, scale } = job.finish;
+    if bias != 0 {
+        for sum in sums.as_flattened_mut() {
+            *sum = simd.add32(*sum, simd.splat32(bias));
         }
     }
-    for (index, &[low, high]) in sums.iter().enumerate() {
+    if scale != 1 {
+        fold(simd, sums.as_flattened_mut(), scale);
+    }
+    sums
+}
+
+/// One pair's part of [`accumulate`].
+///
+/// # Safety
+/// Both cells are readable for `VECTORS` vectors at `offset`.
+#[inline(always)]
+unsafe fn products<S: Simd, const VECTORS: usize>(
+    simd: S,
+    pair: &Pair<*const u8>,
+    offset: usize,
+) -> [[S::Vector; 2]; VECTORS] {
+    let coefficients = splat_pair(simd, pair.coefficients);
+    let mut products = [[coefficients; 2]; VECTORS];
+    for (index, [low, high]) in products.iter_mut().enumerate() {
         let at = offset + index * S::BYTES;
-        let (symbols, marks) = reduce(simd, low, high);
-        *highest_marks = simd.max16(*highest_marks, marks);
         // SAFETY: the caller vouches for these vectors.
-        unsafe {
-            simd.store(symbols_to.add(at), symbols);
-            simd.store(marks_to.add(at), marks);
-        }
+        let (a, b) = unsafe { (simd.load(pair.cells[0].add(at)), simd.load(pair.cells[1].add(at))) };
+        *low = simd.multiply_add(simd.zip_low16(a, b), coefficients);
+        *high = simd.multiply_add(simd.zip_high16(a, b), coefficients);
     }
+    products
 }
 
 #[inline(always)]
@@ -131,16 +221,9 @@ fn splat_pair<S: Simd>(simd: S, [first, second]: [i16; 2]) -> S::Vector {
 }
 
 #[inline(always)]
-fn fold<S: Simd>(simd: S, sums: S::Vector) -> S::Vector {
-    simd.multiply_add(simd.xor(sums, splat_pair(simd, [i16::MIN, 0])), splat_pair(simd, [1, -1]))
-}
-
-/// The symbols and marks of two vectors of sums, back in the order of their columns.
-#[inline(always)]
-fn reduce<S: Simd>(simd: S, first: S::Vector, second: S::Vector) -> (S::Vector, S::Vector) {
-    let (first, second) = (simd.group_halves(first), simd.group_halves(second));
-    let (low, high) = (simd.zip_low64(first, second), simd.zip_high64(first, second));
-    let difference = simd.sub16(low, high);
-    let borrow = simd.greater16(high, simd.xor(low, splat_pair(simd, [i16::MIN; 2])));
-    (simd.sub16(difference, borrow), difference)
+fn fold<S: Simd>(simd: S, sums: &mut [S::Vector], scale: i16) {
+    let (centre_low_half, weights) = (splat_pair(simd, [i16::MIN, 0]), splat_pair(simd, [scale, -scale]));
+    for sum in sums {
+        *sum = simd.multiply_add(simd.xor(*sum, centre_low_half), weights);
+    }
 }

@@ -1,25 +1,28 @@
 //! The instructions that the vector kernel uses on x86-64, at 256 and at 512 bits.
 
 use std::arch::x86_64::*;
+use std::hint::black_box;
 
 use super::simd::{self, Simd};
-use super::{Job, KernelFn, Marks};
+use super::{Job, KernelFn};
 use crate::code::Escape;
 
 pub fn avx2() -> Option<KernelFn> {
     #[target_feature(enable = "avx2")]
-    unsafe fn sum(job: &Job<'_>, target: &mut [u8], marks: &mut Marks) -> Escape {
+    unsafe fn sum(job: &Job<'_>, target: &mut [u8]) -> Escape {
+        let simd = Avx2 { group_halves: _mm256_broadcastsi128_si256(group_halves()) };
         // SAFETY: the contract is our caller's.
-        unsafe { simd::sum(Avx2, job, target, marks) }
+        unsafe { simd::sum(simd, job, target) }
     }
     is_x86_feature_detected!("avx2").then_some(sum)
 }
 
 pub fn avx512() -> Option<KernelFn> {
     #[target_feature(enable = "avx512f,avx512bw")]
-    unsafe fn sum(job: &Job<'_>, target: &mut [u8], marks: &mut Marks) -> Escape {
+    unsafe fn sum(job: &Job<'_>, target: &mut [u8]) -> Escape {
+        let simd = Avx512 { group_halves: _mm512_broadcast_i32x4(group_halves()) };
         // SAFETY: the contract is our caller's.
-        unsafe { simd::sum(Avx512, job, target, marks) }
+        unsafe { simd::sum(simd, job, target) }
     }
     (is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")).then_some(sum)
 }
@@ -32,12 +35,21 @@ pub fn prefetch(address: *const u8) {
 
 /// Only the functions above make these, and they are handed out only once the features are detected.
 #[derive(Clone, Copy)]
-struct Avx2;
-#[derive(Clone, Copy)]
-struct Avx512;
+struct Avx2 {
+    group_halves: __m256i,
+}
 
-/// The byte shuffle for [`Simd::group_halves`].
-const GROUP_HALVES: [i64; 2] = [0x0d0c_0908_0504_0100, 0x0f0e_0b0a_0706_0302];
+#[derive(Clone, Copy)]
+struct Avx512 {
+    group_halves: __m512i,
+}
+
+/// The byte shuffle for [`Simd::group_halves`]. It is hidden from the optimiser, which would otherwise merge it
+/// with what follows into twice as many instructions.
+#[target_feature(enable = "sse2")]
+fn group_halves() -> __m128i {
+    black_box(_mm_setr_epi8(0, 1, 4, 5, 8, 9, 12, 13, 2, 3, 6, 7, 10, 11, 14, 15))
+}
 
 macro_rules! instructions {
     ($load:ident, $store:ident, $splat:ident; $($name:ident($($argument:ident),+) = $body:expr;)+) => {
@@ -79,8 +91,9 @@ impl Simd for Avx2 {
         and(a, b) = _mm256_and_si256(a, b);
         xor(a, b) = _mm256_xor_si256(a, b);
         add32(a, b) = _mm256_add_epi32(a, b);
+        add16(a, b) = _mm256_add_epi16(a, b);
         sub16(a, b) = _mm256_sub_epi16(a, b);
-        max16(a, b) = _mm256_max_epi16(a, b);
+        min16(a, b) = _mm256_min_epi16(a, b);
         equal16(a, b) = _mm256_cmpeq_epi16(a, b);
         greater16(a, b) = _mm256_cmpgt_epi16(a, b);
         multiply_add(a, b) = _mm256_madd_epi16(a, b);
@@ -88,7 +101,12 @@ impl Simd for Avx2 {
         zip_high16(a, b) = _mm256_unpackhi_epi16(a, b);
         zip_low64(a, b) = _mm256_unpacklo_epi64(a, b);
         zip_high64(a, b) = _mm256_unpackhi_epi64(a, b);
-        group_halves(a) = _mm256_shuffle_epi8(a, _mm256_broadcastsi128_si256(group_halves()));
+    }
+
+    #[inline(always)]
+    fn group_halves(self, a: Self::Vector) -> Self::Vector {
+        // SAFETY: `self` proves that the instruction exists.
+        unsafe { _mm256_shuffle_epi8(a, self.group_halves) }
     }
 }
 
@@ -100,8 +118,9 @@ impl Simd for Avx512 {
         and(a, b) = _mm512_and_si512(a, b);
         xor(a, b) = _mm512_xor_si512(a, b);
         add32(a, b) = _mm512_add_epi32(a, b);
+        add16(a, b) = _mm512_add_epi16(a, b);
         sub16(a, b) = _mm512_sub_epi16(a, b);
-        max16(a, b) = _mm512_max_epi16(a, b);
+        min16(a, b) = _mm512_min_epi16(a, b);
         equal16(a, b) = _mm512_movm_epi16(_mm512_cmpeq_epi16_mask(a, b));
         greater16(a, b) = _mm512_movm_epi16(_mm512_cmpgt_epi16_mask(a, b));
         multiply_add(a, b) = _mm512_madd_epi16(a, b);
@@ -109,12 +128,11 @@ impl Simd for Avx512 {
         zip_high16(a, b) = _mm512_unpackhi_epi16(a, b);
         zip_low64(a, b) = _mm512_unpacklo_epi64(a, b);
         zip_high64(a, b) = _mm512_unpackhi_epi64(a, b);
-        group_halves(a) = _mm512_shuffle_epi8(a, _mm512_broadcast_i32x4(group_halves()));
     }
-}
 
-#[inline(always)]
-fn group_halves() -> __m128i {
-    // SAFETY: all of x86-64 has SSE2.
-    unsafe { _mm_set_epi64x(GROUP_HALVES[1], GROUP_HALVES[0]) }
+    #[inline(always)]
+    fn group_halves(self, a: Self::Vector) -> Self::Vector {
+        // SAFETY: `self` proves that the instruction exists.
+        unsafe { _mm512_shuffle_epi8(a, self.group_halves) }
+    }
 }
