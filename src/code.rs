@@ -43,6 +43,8 @@
 mod construction;
 mod field;
 mod kernel;
+#[cfg(test)]
+mod paper_tests;
 mod plan;
 mod planner;
 mod solve;

@@ -44,3 +44,30 @@ fn row_orders_are_permutations() {
         }
     }
 }
+
+#[test]
+fn row_orders_never_change() {
+    let orders = |code: &Code| (0..code.shards()).map(|shard| code.row_order(shard)).collect::<Vec<_>>();
+    assert_eq!(
+        orders(&Code::new(2, 2).unwrap()),
+        [
+            [0, 1, 6, 7, 2, 3, 4, 5],
+            [0, 1, 6, 7, 4, 5, 2, 3],
+            [0, 1, 6, 7, 4, 5, 2, 3],
+            [0, 3, 6, 5, 4, 7, 2, 1]
+        ]
+    );
+    assert_eq!(
+        orders(&Code::new(2, 3).unwrap())[..3],
+        [[0, 3, 6, 1, 4, 7, 2, 5, 8], [0, 1, 2, 3, 4, 5, 6, 7, 8], [0, 1, 2, 5, 4, 3, 6, 7, 8]]
+    );
+
+    // Computed from the definitions in `docs/code.md` by a separate program.
+    let fingerprints = [
+        197647, 336856, 11552, 820389, 720554, 70253, 556742, 89168, 782233, 2727, 503876, 552862, 784286,
+        790247, 430563, 560250, 918748, 111457,
+    ];
+    let fingerprint =
+        |code| orders(&code).concat().into_iter().fold(0, |hash, row| (hash * 31 + row) % 1_000_003);
+    assert_eq!(all_codes().map(fingerprint).collect::<Vec<_>>(), fingerprints);
+}

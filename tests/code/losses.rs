@@ -1,8 +1,8 @@
 //! Every loss is recovered, from the rows that are promised.
 
-use hadafs::code::{Code, Kernel, Plan, RowId};
+use hadafs::code::{Cell, Code, Kernel, Plan, RowId};
 
-use crate::stripe::{Stripe, all_codes, losses, rows_of};
+use crate::stripe::{OwnedCell, Stripe, all_codes, losses, rows_of, run};
 
 fn rows_read(plan: &Plan, shard: usize) -> Vec<usize> {
     plan.inputs().iter().filter(|id| id.shard == shard).map(|id| id.row).collect()
@@ -86,6 +86,62 @@ fn any_wanted_rows_decode_in_the_order_given() {
                 let plan = code.decode_plan(&lost, &wanted).unwrap();
                 assert_eq!(plan.outputs(), wanted);
                 stripe.assert_recovers(&code, &lost, &plan, Kernel::best());
+            }
+        }
+    }
+}
+
+#[test]
+fn one_data_row_is_a_plain_sum_of_k_rows() {
+    for code in all_codes() {
+        let k = code.data_shards();
+        let step = if code.rows() > 256 { 37 } else { 1 };
+        for id in rows_of(&code, 0..k).into_iter().step_by(step) {
+            let plan = code.decode_plan(&[id.shard], &[id]).unwrap();
+            assert_eq!(plan.inputs().len(), k, "{code:?} {id:?}");
+            // With input i being 1 in column i alone, the output shows the coefficients.
+            let unit = |i| {
+                OwnedCell::from_symbols(&(0..32).map(|column| i64::from(column == i)).collect::<Vec<_>>())
+            };
+            let cells: Vec<OwnedCell> = (0..k).map(unit).collect();
+            let inputs: Vec<Cell> =
+                cells.iter().map(|cell| Cell { bytes: &cell.bytes, escape: cell.escape }).collect();
+            let mut coefficients = [0; 32];
+            coefficients[..k].fill(-1);
+            coefficients[k - 1] = 1;
+            assert_eq!(run(&plan, Kernel::best(), &inputs), [OwnedCell::from_symbols(&coefficients)]);
+        }
+    }
+}
+
+#[test]
+fn many_rows_share_their_inputs() {
+    for code in all_codes() {
+        let stripe = Stripe::random(&code, 64, 6);
+        for lost in [0, code.data_shards() - 1] {
+            let on_disk: Vec<RowId> =
+                code.row_order(lost).into_iter().map(|row| RowId { shard: lost, row }).collect();
+            let repair = code.repair_plan(&[lost]).unwrap();
+            for count in [2, code.rows() / 2, code.rows()] {
+                let plan = code.decode_plan(&[lost], &on_disk[..count]).unwrap();
+                assert!(plan.inputs().len() <= (count * code.data_shards()).min(repair.inputs().len()));
+                stripe.assert_recovers(&code, &[lost], &plan, Kernel::best());
+            }
+        }
+    }
+}
+
+#[test]
+fn one_row_reads_only_its_group_whatever_the_stripe() {
+    for code in all_codes().filter(|code| code.parity_shards() == 2) {
+        for lost in losses(&code, 2) {
+            for (&shard, row) in lost.iter().zip([0, code.rows() - 3]) {
+                let plan = code.decode_plan(&lost, &[RowId { shard, row }]).unwrap();
+                // A group spans four values of z. Each has its own two rows of a survivor, and two far ones.
+                assert!(
+                    plan.inputs().len() <= 16 * code.data_shards(),
+                    "{code:?} without {lost:?}: {plan:?}"
+                );
             }
         }
     }

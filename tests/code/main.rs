@@ -1,5 +1,7 @@
 //! The erasure code, through its public interface.
 
+mod arguments;
+mod escapes;
 mod format;
 mod losses;
 mod stripe;
