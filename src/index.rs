@@ -126,6 +126,12 @@ impl Index {
         (layers.active.memory_bytes() + layers.frozen.as_ref().map_or(0, |table| table.memory_bytes())) as u64
     }
 
+    /// The most that those changes will add to the tree's pages.
+    pub fn unsaved_page_bytes(&self) -> u64 {
+        let layers = self.layers.read();
+        (layers.active.page_bytes() + layers.frozen.as_ref().map_or(0, |table| table.page_bytes())) as u64
+    }
+
     /// Does once what the threads would do, for a store that runs none.
     #[cfg(test)]
     pub fn maintain(&self) -> Result<()> {

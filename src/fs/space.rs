@@ -12,8 +12,6 @@ use crate::store::{Error, Result};
 
 /// Roughly what the keys and values of one operation take in the index, names and attribute values aside.
 pub const ENTRY_BYTES: usize = 128;
-/// A change takes at least this many times as much memory as it will take in a page.
-const MEMORY_PER_PAGE_BYTE: u64 = 3;
 /// One round may gain nothing by bad luck: a damaged segment, padding, or a larger index.
 const MAX_FRUITLESS_ROUNDS: u32 = 3;
 
@@ -87,11 +85,11 @@ impl Fs {
 
     /// What the next checkpoint will take.
     fn owed_bytes(&self) -> u64 {
-        self.index_cost(self.index.unsaved_bytes() / MEMORY_PER_PAGE_BYTE)
+        self.index_cost(self.index.unsaved_page_bytes())
     }
 
-    /// Every member holds the whole index, but only a k-th of the data.
+    /// Every member holds the whole index, but only a k-th of the data, and keeps as much again for rewriting it.
     fn index_cost(&self, bytes: u64) -> u64 {
-        bytes * self.store().shape().data_shards as u64
+        2 * bytes * self.store().shape().data_shards as u64
     }
 }

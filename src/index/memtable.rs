@@ -5,6 +5,7 @@ use std::ops::Bound::{Excluded, Included};
 
 use bytes::Bytes;
 
+use super::page::SLOT_BYTES;
 use super::{Changes, Key};
 
 /// An entry's share of a map node, which is about half full when keys come in order.
@@ -16,6 +17,8 @@ const HEAP_OVERHEAD_BYTES: usize = 32;
 pub struct Memtable {
     entries: BTreeMap<Key, Option<Bytes>>,
     memory_bytes: usize,
+    /// What the entries will take in pages. A deletion takes nothing.
+    page_bytes: usize,
 }
 
 impl Memtable {
@@ -35,9 +38,15 @@ impl Memtable {
     fn insert(&mut self, key: Key, value: Option<Bytes>) {
         let heap_bytes = |value: &Option<Bytes>| value.as_ref().map_or(0, |v| v.len() + HEAP_OVERHEAD_BYTES);
         let key_bytes = if key.spilled() { key.len() + HEAP_OVERHEAD_BYTES } else { 0 };
+        let overhead_bytes = SLOT_BYTES + key.len();
+        let page_bytes = |value: &Option<Bytes>| value.as_ref().map_or(0, |v| v.len() + overhead_bytes);
         self.memory_bytes += heap_bytes(&value);
+        self.page_bytes += page_bytes(&value);
         match self.entries.insert(key, value) {
-            Some(old) => self.memory_bytes -= heap_bytes(&old),
+            Some(old) => {
+                self.memory_bytes -= heap_bytes(&old);
+                self.page_bytes -= page_bytes(&old);
+            }
             None => self.memory_bytes += ENTRY_OVERHEAD_BYTES + key_bytes,
         }
     }
@@ -54,6 +63,10 @@ impl Memtable {
 
     pub fn iter(&self) -> impl Iterator<Item = super::changes::Change<'_>> {
         self.entries.iter().map(|(key, value)| (key.as_slice(), value.as_deref()))
+    }
+
+    pub fn page_bytes(&self) -> usize {
+        self.page_bytes
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -17,6 +17,29 @@ fn taken_bytes(pool: &Pool) -> usize {
     pool.store().segments().iter().map(|segment| segment.capacity_bytes as usize).sum()
 }
 
+fn small_pool() -> Pool {
+    let host = SimHost::new(1);
+    for path in SimHost::paths(MEMBERS) {
+        host.set_capacity(&path, 8 << 20);
+    }
+    Pool::on(Disks::Simulated(host), 512 * KIB, false)
+}
+
+/// Appends until the pool is full, and returns what fitted.
+fn fill(pool: &Pool, ino: Ino) -> Vec<u8> {
+    let mut data = Vec::new();
+    loop {
+        let block = noise(data.len() as u64, 16 * KIB);
+        match pool.write(ino, data.len() as u64, &block, SetId::Keep) {
+            Ok(()) => data.extend(block),
+            full => {
+                assert_refused(full, Errno::NOSPC);
+                return data;
+            }
+        }
+    }
+}
+
 #[test]
 fn sequential_writes_make_one_extent_a_segment() {
     let pool = Pool::new(64 * KIB);
@@ -138,4 +161,92 @@ fn short_segments_are_merged_and_their_padding_is_not_chased() {
             .zip(0..)
             .all(|(entry, number)| pool.contents(entry.ino) == noise(number, 1000))
     );
+}
+
+#[test]
+fn a_full_pool_loses_nothing_and_can_be_emptied_and_filled_again() {
+    let mut pool = small_pool();
+    let ino = pool.make(ROOT, "f", Kind::File);
+    let promised_bytes = pool.usage().available_bytes as f64;
+    let mut data = fill(&pool, ino);
+    assert!(
+        (0.98..1.02).contains(&(data.len() as f64 / promised_bytes)),
+        "{} of {promised_bytes}",
+        data.len()
+    );
+    assert!(pool.usage().available_bytes < 32 << 10);
+    let reserve = Allocate { zero: false, check_space: true, extend: true };
+    assert_refused(pool.allocate(ino, data.len() as u64, 1 << 20, reserve, SetId::Keep), Errno::NOSPC);
+    pool.remount();
+    assert!(pool.contents(ino) == data);
+
+    // No segment is emptied by this, so the writer has to run the cleaner.
+    for offset in (0..data.len() - 32 * KIB).step_by(32 * KIB) {
+        pool.allocate(ino, offset as u64, 8 << 10, PUNCH, SetId::Keep).unwrap();
+        data[offset..][..8 * KIB].fill(0);
+    }
+    let second = pool.make(ROOT, "second", Kind::File);
+    let more = fill(&pool, second);
+    assert!(more.len() > data.len() / 5, "{} after {}", more.len(), data.len());
+    assert!(pool.contents(ino) == data && pool.contents(second) == more);
+
+    pool.unlink(ROOT, os("second")).unwrap();
+    pool.resize(ino, 0).unwrap();
+    assert!(fill(&pool, ino).len() > data.len() * 97 / 100);
+    pool.audit();
+}
+
+#[test]
+fn metadata_alone_fills_a_pool_without_wedging_it() {
+    let mut pool = small_pool();
+    let value = noise(1, 10 * KIB);
+    let add = |pool: &Pool, name: &str| {
+        let ino = pool.create(ROOT, os(name), &NewNode::new(Kind::File, 0, 0, 0))?.ino;
+        pool.set_xattr(ino, os("user.a"), &value, XattrMode::Any, SetId::Keep)
+    };
+    let full = (0..10_000).map(|number| add(&pool, &number.to_string())).find(Result::is_err);
+    assert_refused(full.unwrap(), Errno::NOSPC);
+    pool.remount();
+    let entries = pool.list(ROOT);
+    assert!(entries.len() > 100, "{}", entries.len());
+    entries.iter().for_each(|entry| pool.unlink(ROOT, &entry.name).unwrap());
+    (0..entries.len() / 2).for_each(|number| add(&pool, &number.to_string()).unwrap());
+}
+
+#[test]
+fn damage_costs_only_its_bytes_and_holds_up_nothing() {
+    let mut pool = Pool::new(512 * KIB);
+    let directory = pool.make(ROOT, "directory", Kind::Directory);
+    let (first, second) = (noise(1, 100 * KIB), noise(2, 50 * KIB));
+    let damaged = pool.make(directory, "damaged", Kind::File);
+    pool.put(damaged, 0, &first);
+    pool.link(damaged, ROOT, os("link")).unwrap();
+    pool.make_file("deleted", &noise(3, 300 * KIB));
+    let sound = pool.make_file("sound", &second);
+    pool.make_file("filler", &noise(4, 62 * KIB));
+    pool.close().unwrap();
+
+    // The first four rows of every shard, which hold the first 64 KiB of the damaged file.
+    for path in pool.disks.paths() {
+        for name in pool.sim().names(&path).iter().filter(|name| name.starts_with("shard-")) {
+            pool.sim().damage_file(&path, name, |bytes| bytes[..16 * KIB].fill(0));
+        }
+    }
+    pool.reopen();
+    let mut out = vec![0; 36 * KIB];
+    assert_refused(pool.read(damaged, 0, &mut out), Errno::IO);
+    assert_eq!(pool.read(damaged, 64 << 10, &mut out).unwrap(), out.len());
+    assert!(out == first[64 * KIB..]);
+    pool.store().scrub().unwrap();
+    assert_eq!(pool.damaged_files().unwrap(), ["directory/damaged", "link"].map(PathBuf::from));
+
+    pool.unlink(ROOT, os("deleted")).unwrap();
+    pool.settle_down();
+    assert_refused(pool.read(damaged, 0, &mut out), Errno::IO);
+    pool.unlink(ROOT, os("link")).unwrap();
+    pool.unlink(directory, os("damaged")).unwrap();
+    pool.settle_down();
+    assert!(pool.contents(sound) == second);
+    assert_eq!(pool.damaged_files().unwrap(), [] as [PathBuf; 0]);
+    assert_eq!(taken_bytes(&pool), 112 * KIB);
 }
