@@ -1,5 +1,7 @@
 //! The `hadafs` command.
 
+mod cli;
+mod control;
 mod fs;
 mod fuse;
 mod index;
@@ -8,4 +10,6 @@ mod store;
 mod text;
 mod wire;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    cli::run(std::env::args_os().collect())
+}

@@ -1,0 +1,175 @@
+//! The commands and their arguments. The help, the man pages and the completions all come from here.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use super::options;
+
+/// A filesystem that survives the loss of whole directories
+///
+/// hadafs stripes files over several directories, its members, with an erasure code. With the default two
+/// parities any two members can be lost, and one lost member is rebuilt from half of each of the others.
+///
+/// "hadafs DIR MOUNTPOINT [-o OPTIONS]" mounts too. It is the form that an fstab entry of type fuse.hadafs runs.
+#[derive(Parser)]
+#[command(name = "hadafs", version, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a new pool out of empty directories
+    ///
+    /// Each DIR becomes a member, and belongs on a disk or server of its own. With M parities, the pool holds as
+    /// much as all but M of its members, and any M of them can be lost.
+    Create(Create),
+
+    /// Mount a pool
+    ///
+    /// Returns once the mount is usable, and warns if the pool is degraded. The pool remembers where its
+    /// members are, so one DIR is enough. If any have moved, name them all, in any order.
+    ///
+    /// A dead mount that a killed daemon left at MOUNTPOINT is cleared. On SIGTERM, SIGINT or SIGHUP the daemon
+    /// saves everything, unmounts even if files are open, and exits.
+    #[command(after_long_help = options::help())]
+    Mount(Mount),
+
+    /// Unmount a pool, and wait until all is durable
+    ///
+    /// Returns once the members are released. Refuses while files are open in the mount. Also clears the dead
+    /// mount that a killed daemon leaves.
+    #[command(alias = "umount")]
+    Unmount {
+        /// Where the pool is mounted
+        #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
+        mount_point: PathBuf,
+    },
+
+    /// Show whether the data is safe, and what to do if not
+    ///
+    /// Looks at the members afresh, whether or not the pool is mounted. Exits with 0 if it is healthy, 3 if it
+    /// is degraded or rebuilding, and 4 if it has failed or some files are unreadable.
+    Status(Status),
+
+    /// Regenerate what the members lack, now
+    ///
+    /// Shows progress and returns when done. Exits with 0 if the pool is then healthy, 3 if it is still
+    /// degraded, and 4 if some files are unreadable, which it names. Interrupting the command does not stop the
+    /// rebuild.
+    Rebuild {
+        /// Print the final status as JSON
+        #[arg(long)]
+        json: bool,
+        /// Where the pool is mounted
+        #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
+        mount_point: PathBuf,
+    },
+
+    /// Move a member, dead or alive, to another directory
+    ///
+    /// A member that answers is copied, so the pool keeps all its redundancy meanwhile. One that does not is
+    /// regenerated from the others. Exits as rebuild does.
+    Replace {
+        /// Where the pool is mounted
+        #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
+        mount_point: PathBuf,
+        /// The member, as status shows it
+        #[arg(value_hint = ValueHint::DirPath)]
+        old: PathBuf,
+        /// An empty directory, which is made if it is absent
+        #[arg(value_hint = ValueHint::DirPath)]
+        new: PathBuf,
+    },
+
+    /// Verify everything, heal what is damaged, and name what cannot be healed
+    ///
+    /// Reads every member in full while the pool stays in use. Exits as rebuild does. Interrupting the command
+    /// does not stop the scrub.
+    Scrub {
+        /// Print the final status as JSON
+        #[arg(long)]
+        json: bool,
+        /// Scrub every pool that is mounted for writing, in turn, and exit with the worst status
+        #[arg(long, conflicts_with = "mount_point")]
+        all: bool,
+        /// Where the pool is mounted
+        #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath, required_unless_present = "all")]
+        mount_point: Option<PathBuf>,
+    },
+
+    /// Copy the files out of a pool, with no FUSE and without writing to it
+    ///
+    /// Restores links, holes, modes, owners, times and extended attributes. The pool must not be mounted for
+    /// writing. With too few members, or damage beyond the parity, it saves what it can, lists the rest and exits
+    /// with 4. What is left of a damaged file NAME is saved as NAME.partial, with holes for the lost bytes.
+    Extract {
+        /// A new or empty directory, which becomes the copy of the pool's root
+        #[arg(long, value_name = "DEST", value_hint = ValueHint::DirPath)]
+        to: PathBuf,
+        /// A member of the pool. One is enough, unless members have moved since the last mount
+        #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, required = true)]
+        dirs: Vec<PathBuf>,
+    },
+
+    /// Print the completion script for a shell
+    Completions {
+        /// The shell that will load it
+        shell: clap_complete::Shell,
+    },
+
+    /// Write the man pages into a directory
+    Man {
+        /// Where to write them. It is made if it is absent
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Create {
+    /// How many members can be lost: 2 (of 4 to 12 members), 3 (of 5 to 9) or 4 (of 6 to 9)
+    #[arg(long, value_name = "M", default_value_t = 2)]
+    pub parity: usize,
+    /// How much data is coded as one unit, such as 64M. By default it suits the number and size of the members
+    #[arg(long, value_name = "SIZE", value_parser = options::parse_size)]
+    pub segment_size: Option<u64>,
+    /// An empty directory, which is made if it is absent
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, required = true)]
+    pub dirs: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// Stay in the foreground, and log to stderr
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Mount options, separated by commas
+    #[arg(short, long, value_name = "OPTIONS")]
+    pub options: Vec<OsString>,
+    /// A member of the pool. One that is gone counts as missing
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, required = true)]
+    pub dirs: Vec<PathBuf>,
+    /// An existing directory, apart from the members
+    #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath, required = true)]
+    pub mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Status {
+    /// Print JSON
+    #[arg(long, conflicts_with = "prometheus")]
+    pub json: bool,
+    /// Print metrics in the Prometheus text format
+    #[arg(long)]
+    pub prometheus: bool,
+    /// Repeat every second. With --json, print one line each time
+    #[arg(long)]
+    pub watch: bool,
+    /// The mount point, or a member. If members have moved since the last mount, name them all
+    #[arg(value_name = "MOUNTPOINT|DIR", value_hint = ValueHint::DirPath, required = true)]
+    pub paths: Vec<PathBuf>,
+}

@@ -1,0 +1,299 @@
+//! Walking the pool's tree and making its entries in the destination.
+
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::{Attempt, Trouble, contents, metadata};
+use crate::cli::output::{self, one_line, shown, size};
+use crate::cli::progress::Progress;
+use crate::cli::{Failure, Result};
+use crate::fs::{Attr, DirEntry, Fs, Ino, Kind, MAX_NAME_BYTES, Position};
+use crate::store::printable;
+
+/// The one entry that a new filesystem has.
+pub const LOST_AND_FOUND: &str = "lost+found";
+const PARTIAL_SUFFIX: &str = ".partial";
+const LISTING_BATCH: usize = 64;
+/// Until their own modes are restored.
+const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
+const PRIVATE_DIRECTORY: Mode = Mode::RWXU;
+
+#[derive(Default)]
+pub struct Tally {
+    /// Names of anything but a directory.
+    pub files: u64,
+    pub bytes: u64,
+    pub unreadable: u64,
+    pub unwritten: u64,
+    pub needed_root: u64,
+}
+
+/// A directory that is being filled.
+struct Level {
+    ino: Ino,
+    fd: OwnedFd,
+    unlisted: Range<Position>,
+    listed: std::vec::IntoIter<DirEntry>,
+}
+
+struct Walk<'a> {
+    fs: &'a Fs,
+    destination: &'a Path,
+    /// Of the entry at hand, from the pool's root.
+    path: PathBuf,
+    /// Holds a link, named by inode number, to each file that has more names to come. Their first names may lie
+    /// too deep for one path, or in a directory that its restored mode has closed.
+    links: OwnedFd,
+    entered: HashSet<Ino>,
+    buffer: Vec<u8>,
+    progress: Progress,
+    done_bytes: u64,
+    total_bytes: u64,
+    tally: Tally,
+}
+
+pub fn copy(fs: &Fs, top: &OwnedFd, destination: &Path) -> Result<Tally> {
+    let failure =
+        |error: io::Error| Failure::at(destination, format!("{error}. Choose another destination."));
+    let links_name = OsString::from(format!(".hadafs-links-{:016x}", fastrand::u64(..)));
+    let mut walk = Walk {
+        fs,
+        destination,
+        path: PathBuf::new(),
+        links: make_directory(top, &links_name).map_err(failure)?,
+        entered: HashSet::from([Ino::ROOT]),
+        buffer: vec![0; contents::BUFFER_BYTES],
+        progress: Progress::new(),
+        done_bytes: 0,
+        total_bytes: fs.store().space().live_bytes,
+        tally: Tally::default(),
+    };
+    let walked = top.try_clone().map_err(failure).and_then(|top| walk.descend(top));
+    remove_links(top, &links_name, &walk.links).map_err(failure)?;
+    walked?;
+    walk.finish_directory(Ino::ROOT, top)?;
+    Ok(walk.tally)
+}
+
+impl Level {
+    fn new(ino: Ino, fd: OwnedFd) -> Level {
+        Level { ino, fd, unlisted: Position::FIRST..Position(u64::MAX), listed: Default::default() }
+    }
+
+    /// After an error, goes on past the part of the listing that cannot be read, if its end is known.
+    fn next(&mut self, fs: &Fs) -> Attempt<Option<DirEntry>> {
+        if self.listed.len() == 0 && !self.unlisted.is_empty() {
+            let list = |positions: Range<Position>, limit| fs.read_dir(self.ino, positions, limit);
+            let batch =
+                list(self.unlisted.clone(), LISTING_BATCH).or_else(|_| list(self.unlisted.clone(), 1));
+            let batch =
+                batch.inspect_err(|_| self.unlisted = readable_rest(fs, self.ino, self.unlisted.start))?;
+            self.unlisted.start = batch.last().map_or(self.unlisted.end, |entry| entry.position.next());
+            self.listed = batch.into_iter();
+        }
+        Ok(self.listed.next())
+    }
+}
+
+/// The positions from the first readable one after `bad`. Found by doubling, then halving, since there may be
+/// very many.
+fn readable_rest(fs: &Fs, directory: Ino, mut bad: Position) -> Range<Position> {
+    let end = fs.positions(directory).map_or(bad, |positions| positions.end);
+    let is_readable = |from: Position| from >= end || fs.read_dir(directory, from..end, 1).is_ok();
+    let mut ahead = (0..u64::BITS).map(|shift| Position(bad.0.saturating_add(1 << shift)));
+    let mut good = ahead.find(|&position| is_readable(position)).unwrap_or(end);
+    while bad.next() < good {
+        let middle = Position(bad.0.midpoint(good.0));
+        *(if is_readable(middle) { &mut good } else { &mut bad }) = middle;
+    }
+    good..end
+}
+
+impl Walk<'_> {
+    /// Keeps its own stack, since a tree can be deeper than a thread's.
+    fn descend(&mut self, top: OwnedFd) -> Result<()> {
+        let mut levels = vec![Level::new(Ino::ROOT, top)];
+        while let Some(level) = levels.last_mut() {
+            match level.next(self.fs) {
+                Ok(Some(entry)) => {
+                    self.path.push(&entry.name);
+                    match self.make(level, &entry) {
+                        Ok(Some(fd)) => levels.push(Level::new(entry.ino, fd)),
+                        outcome => {
+                            self.report(outcome.map(drop))?;
+                            self.path.pop();
+                        }
+                    }
+                }
+                Ok(None) => {
+                    if level.ino != Ino::ROOT {
+                        self.finish_directory(level.ino, &level.fd)?;
+                    }
+                    levels.pop();
+                    self.path.pop();
+                }
+                Err(trouble) => self.report(Err(trouble))?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a directory back open, to be filled.
+    fn make(&mut self, parent: &Level, entry: &DirEntry) -> Attempt<Option<OwnedFd>> {
+        if !is_plain_name(&entry.name) || entry.kind == Kind::Directory && !self.entered.insert(entry.ino) {
+            return Err(Trouble::Pool(
+                crate::store::Error::Corrupt("the entry cannot belong here".into()).into(),
+            ));
+        }
+        if entry.kind == Kind::Directory {
+            return Ok(Some(make_directory(&parent.fd, &entry.name)?));
+        }
+        let attr = self.fs.attr(entry.ino)?;
+        let (name, link_name) = (&entry.name, attr.ino.0.to_string());
+        if attr.links > 1 {
+            match rustix::fs::linkat(&self.links, &link_name, &parent.fd, name, AtFlags::empty()) {
+                Err(Errno::NOENT) => {}
+                Err(errno) => return Err(errno.into()),
+                Ok(()) => {
+                    self.tally.files += 1;
+                    return Ok(None);
+                }
+            }
+        }
+        let node = match attr.kind {
+            Kind::File => self.make_file(parent, name, &attr)?,
+            _ => make_special(self.fs, &parent.fd, name, &attr)?,
+        };
+        self.tally.files += 1;
+        let mut linked = Ok(());
+        if attr.links > 1 {
+            linked = rustix::fs::linkat(&parent.fd, name, &self.links, &link_name, AtFlags::empty());
+        }
+        self.restore(&attr, &node)?;
+        linked.map_err(|errno| io::Error::other(format!("its other names will be copies: {errno}")))?;
+        Ok(None)
+    }
+
+    fn make_file(&mut self, parent: &Level, name: &OsStr, attr: &Attr) -> Attempt<OwnedFd> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = File::from(rustix::fs::openat(&parent.fd, name, flags, PRIVATE_FILE)?);
+        let copied = contents::copy(self.fs, attr, &file, &mut self.buffer, |bytes| {
+            self.done_bytes += bytes;
+            self.progress.update("extracting", self.done_bytes, self.total_bytes);
+        });
+        let trouble = match copied {
+            Ok(contents::Copied { saved_bytes, damage: None }) => {
+                self.tally.bytes += saved_bytes;
+                return Ok(file.into());
+            }
+            Ok(contents::Copied { saved_bytes: 0, damage: Some(error) }) => Trouble::Pool(error),
+            Ok(contents::Copied { saved_bytes, damage: Some(error) }) => match self.set_aside(parent, name) {
+                Ok(partial) => {
+                    let (saved, stored, partial) =
+                        (size(saved_bytes), size(attr.stored_bytes), printable(&partial));
+                    return Err(Trouble::Partial(format!("saved {saved} of {stored} as {partial}: {error}")));
+                }
+                Err(errno) => errno.into(),
+            },
+            Err(trouble) => trouble,
+        };
+        rustix::fs::unlinkat(&parent.fd, name, AtFlags::empty())?;
+        Err(trouble)
+    }
+
+    /// Renames a damaged file to a name that nothing in the pool or the destination has.
+    fn set_aside(&self, parent: &Level, name: &OsStr) -> rustix::io::Result<OsString> {
+        for attempt in 1..=u16::MAX {
+            let suffix =
+                if attempt == 1 { PARTIAL_SUFFIX.to_owned() } else { format!(".{attempt}{PARTIAL_SUFFIX}") };
+            let stem = &name.as_bytes()[..name.len().min(MAX_NAME_BYTES - suffix.len())];
+            let partial = OsString::from_vec([stem, suffix.as_bytes()].concat());
+            let is_in_pool = matches!(self.fs.lookup(parent.ino, &partial), Ok(Some(_)));
+            if !is_in_pool && rustix::fs::statat(&parent.fd, &partial, AtFlags::SYMLINK_NOFOLLOW).is_err() {
+                return rustix::fs::renameat(&parent.fd, name, &parent.fd, &partial).map(|()| partial);
+            }
+        }
+        Err(Errno::EXIST)
+    }
+
+    fn finish_directory(&mut self, ino: Ino, fd: &OwnedFd) -> Result<()> {
+        let outcome = self.fs.attr(ino).map_err(Trouble::Pool).and_then(|attr| self.restore(&attr, fd));
+        self.report(outcome)
+    }
+
+    fn restore(&mut self, attr: &Attr, node: &OwnedFd) -> Attempt<()> {
+        self.tally.needed_root += u64::from(metadata::restore(self.fs, attr, node)?);
+        Ok(())
+    }
+
+    /// Lists on stdout what is unreadable. Fails only if there is no use in going on.
+    fn report(&mut self, outcome: Attempt<()>) -> Result<()> {
+        let why = match outcome {
+            Ok(()) => return Ok(()),
+            Err(Trouble::Pool(error)) => error.to_string(),
+            Err(Trouble::Partial(why)) => why,
+            Err(Trouble::Destination(error)) => {
+                use io::ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+                let path = self.destination.join(&self.path);
+                if matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem) {
+                    let needed = size(self.total_bytes);
+                    return Err(Failure::at(
+                        &path,
+                        format!("{error}. Extract again where there is room for {needed}."),
+                    ));
+                }
+                self.tally.unwritten += 1;
+                self.progress.aside(|| output::error(&format!("{}: {error}", shown(&path))));
+                return Ok(());
+            }
+        };
+        self.tally.unreadable += 1;
+        let path = if self.path.as_os_str().is_empty() { Path::new(".") } else { &self.path };
+        self.progress
+            .aside(|| output::print(&format!("unreadable: {}: {}\n", shown(path), one_line(&why))))
+            .map(drop)
+    }
+}
+
+/// The filesystem promises this of every name. So much rests on it that we look again.
+fn is_plain_name(name: &OsStr) -> bool {
+    !matches!(name.as_bytes(), b"" | b"." | b"..") && !name.as_bytes().contains(&b'/')
+}
+
+fn make_directory(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    match rustix::fs::mkdirat(parent, name, PRIVATE_DIRECTORY) {
+        Err(Errno::EXIST) if name == LOST_AND_FOUND => {}
+        made => made?,
+    }
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(rustix::fs::openat(parent, name, flags, Mode::empty())?)
+}
+
+fn make_special(fs: &Fs, parent: &OwnedFd, name: &OsStr, attr: &Attr) -> Attempt<OwnedFd> {
+    if attr.kind == Kind::Symlink {
+        rustix::fs::symlinkat(&fs.read_link(attr.ino)?[..], parent, name)?;
+    } else {
+        let file_type = FileType::from_raw_mode(attr.kind.mode_bits());
+        rustix::fs::mknodat(parent, name, file_type, PRIVATE_FILE, attr.rdev.into())?;
+    }
+    Ok(rustix::fs::openat(parent, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?)
+}
+
+fn remove_links(top: &OwnedFd, name: &OsStr, links: &OwnedFd) -> io::Result<()> {
+    for entry in Dir::read_from(links)? {
+        let entry = entry?;
+        if is_plain_name(OsStr::from_bytes(entry.file_name().to_bytes())) {
+            rustix::fs::unlinkat(links, entry.file_name(), AtFlags::empty())?;
+        }
+    }
+    Ok(rustix::fs::unlinkat(top, name, AtFlags::REMOVEDIR)?)
+}

@@ -1,0 +1,91 @@
+//! `hadafs rebuild`, `scrub` and `replace`: jobs that the daemon does while we show their progress.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::output::{self, shown};
+use super::progress::Progress;
+use super::status::{self, text};
+use super::{Exit, Failure, Result, paths};
+use crate::control::{Job, Mount, MountTable, Report};
+use crate::store::Status;
+
+/// The member to be replaced may well hang.
+const OLD_MEMBER_PATIENCE: Duration = Duration::from_secs(2);
+
+pub fn rebuild(mount_point: &Path, json: bool) -> Result<Exit> {
+    let report = run(&status::find_mount(mount_point)?, Job::Rebuild)?;
+    conclude(rebuild_summary(&report.status), &report, json)
+}
+
+pub fn replace(mount_point: &Path, old: &Path, new: &Path) -> Result<Exit> {
+    let mount = status::find_mount(mount_point)?;
+    let members = status::connect(&mount)?.hello.member_paths;
+    // What status shows is accepted as it stands, even if a symlink has taken the member's place since.
+    let as_typed = [paths::tidy(&paths::absolute(old)?), paths::from_printable(&old.to_string_lossy())];
+    let old = match as_typed.into_iter().find(|path| members.contains(&shown(path))) {
+        Some(member) => member,
+        None => paths::resolve_within(old, OLD_MEMBER_PATIENCE)?,
+    };
+    let new = paths::resolve(new)?;
+    let summary =
+        format!("Replaced {} with {}. If fstab names the old one, change it.", shown(&old), shown(&new));
+    let report = run(&mount, Job::Replace { old: old.into(), new: new.into() })?;
+    conclude(vec![summary], &report, false)
+}
+
+pub fn scrub(mount_point: &Path, json: bool) -> Result<Exit> {
+    scrub_mount(&status::find_mount(mount_point)?, json)
+}
+
+pub fn scrub_all(json: bool) -> Result<Exit> {
+    let uid = rustix::process::geteuid().as_raw();
+    let mut worst = Exit::Done;
+    for mount in MountTable::read()?
+        .pools()
+        .filter(|mount| !mount.read_only && (uid == 0 || mount.owner_uid == Some(uid)))
+    {
+        if !json {
+            output::print(&format!("{}:\n", shown(&mount.point)))?;
+        }
+        worst = worst.max(scrub_mount(mount, json).unwrap_or_else(Failure::print));
+    }
+    Ok(worst)
+}
+
+fn scrub_mount(mount: &Mount, json: bool) -> Result<Exit> {
+    let report = run(mount, Job::Scrub)?;
+    let summary = report.status.scrub.iter().map(|scrub| format!("Scrub {}.", text::scrub(scrub))).collect();
+    conclude(summary, &report, json)
+}
+
+fn run(mount: &Mount, job: Job) -> Result<Report> {
+    let mut progress = Progress::new();
+    let is_scrub = matches!(job, Job::Scrub);
+    let show = |status: &Status| match (&status.copy, &status.rebuild, &status.scrub) {
+        (_, _, Some(scrub)) if is_scrub && scrub.running => {
+            progress.update("scrubbing", scrub.checked_bytes, scrub.total_bytes);
+        }
+        (Some(copy), _, _) => progress.update("copying", copy.copied_bytes, copy.total_bytes),
+        (_, Some(rebuild), _) if rebuild.running => {
+            let total_bytes = rebuild.rebuilt_bytes.saturating_add(rebuild.remaining_bytes);
+            progress.update("rebuilding", rebuild.rebuilt_bytes, total_bytes);
+        }
+        _ => {}
+    };
+    status::connect(mount)?.run(job, show).map_err(|error| Failure::of_daemon(&mount.point, error))
+}
+
+fn rebuild_summary(status: &Status) -> Vec<String> {
+    match status.rebuild.as_ref().and_then(|rebuild| Some((rebuild, text::rebuild_reads(rebuild)?))) {
+        Some((rebuild, reads)) => {
+            vec![format!("Last rebuild: {}.", text::rebuild(rebuild)), format!("It read {reads}.")]
+        }
+        None => vec!["No data was regenerated.".to_owned()],
+    }
+}
+
+fn conclude(summary: Vec<String>, report: &Report, json: bool) -> Result<Exit> {
+    output::print(&if json { status::json(report, false) } else { text::render_outcome(summary, report) })?;
+    Ok(status::verdict(report))
+}

@@ -1,0 +1,172 @@
+//! `hadafs status`, and what other commands share with it: finding a pool, and judging its state.
+
+mod advice;
+mod prometheus;
+pub mod text;
+
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::mount::open::when_free;
+use super::output::{self, count, shell_word, shown};
+use super::{Exit, Failure, Result, args, paths};
+use crate::control::{Client, Mount, MountTable, Report};
+use crate::fs::Fs;
+use crate::member::Posix;
+use crate::store::{self, MemberState, PoolState, Status};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// For a first look at a path, which may lead into a member that hangs.
+const QUICK_LOOK: Duration = Duration::from_millis(150);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+pub fn run(arguments: &args::Status) -> Result<Exit> {
+    loop {
+        let report = fetch(&arguments.paths)?;
+        let text = if arguments.json {
+            json(&report, arguments.watch)
+        } else if arguments.prometheus {
+            prometheus::render(&report)
+        } else {
+            text::render(&report)
+        };
+        if !arguments.watch {
+            output::print(&text)?;
+            return Ok(verdict(&report));
+        }
+        let redraws = !arguments.json && io::stdout().is_terminal();
+        if redraws {
+            // Not through `print`, which drops every escape sequence under NO_COLOR.
+            io::stdout().write_all(CLEAR_SCREEN.as_bytes())?;
+        }
+        if !output::print(&if redraws || arguments.json { text } else { text + "\n" })? {
+            return Ok(verdict(&report));
+        }
+        thread::sleep(WATCH_INTERVAL);
+    }
+}
+
+pub fn json(report: &Report, one_line: bool) -> String {
+    let text = if one_line { serde_json::to_string(report) } else { serde_json::to_string_pretty(report) };
+    text.expect("a report is plain data with string keys") + "\n"
+}
+
+pub fn verdict(report: &Report) -> Exit {
+    match report.status.state {
+        _ if report.unreadable_files_incomplete || !report.unreadable_files.is_empty() => Exit::Unreadable,
+        PoolState::Failed => Exit::Unreadable,
+        PoolState::Degraded | PoolState::Rebuilding => Exit::Degraded,
+        PoolState::Healthy => Exit::Done,
+    }
+}
+
+pub fn warn_if_degraded(subject: &Path, status: &Status) {
+    if status.state == PoolState::Healthy {
+        return;
+    }
+    let ill = status.members.iter().filter(|member| member.state != MemberState::Healthy);
+    let ill: String =
+        ill.map(|member| format!("{} is {}. ", text::member_name(member), member.state)).collect();
+    let state = if status.state == PoolState::Failed { "has failed" } else { "is degraded" };
+    let margin = count(status.can_lose, "more member");
+    output::warn(&format!(
+        "{}: the pool {state}. {ill}It can lose {margin}. See 'hadafs status'.",
+        shown(subject)
+    ));
+}
+
+/// The hadafs mount at a path as typed.
+pub fn find_mount(mount_point: &Path) -> Result<Mount> {
+    let table = MountTable::read()?;
+    let point = paths::resolve(mount_point)?;
+    let problem = match table.at(&point) {
+        Some(mount) if mount.is_hadafs() => return Ok(mount.clone()),
+        Some(mount) => format!("the filesystem mounted here is {}, not hadafs.", mount.fs_type),
+        None => "no hadafs pool is mounted here.".into(),
+    };
+    let next_step = match enclosing_mount(&table, &point) {
+        Some(mount) => format!("Name its mount point, {}.", shown(&mount.point)),
+        None => "To list those that are mounted: findmnt -t fuse.hadafs".into(),
+    };
+    Err(Failure::at(&point, format!("{problem} {next_step}")))
+}
+
+fn enclosing_mount<'a>(table: &'a MountTable, path: &Path) -> Option<&'a Mount> {
+    path.ancestors().find_map(|ancestor| table.at(ancestor)).filter(|mount| mount.is_hadafs())
+}
+
+pub fn connect(mount: &Mount) -> Result<Client> {
+    Client::for_mount(mount).map_err(|error| Failure::of_daemon(&mount.point, error))?.ok_or_else(|| {
+        let word = shell_word(&shown(&mount.point));
+        Failure::at(
+            &mount.point,
+            format!("its daemon is gone. Mount the pool again, or run: hadafs unmount {word}"),
+        )
+    })
+}
+
+/// A pool that is not mounted, open for reading in whatever state it is.
+pub struct Salvage {
+    pub fs: Arc<Fs>,
+    /// Why a mount would be refused. Then its files may be out of date, even those that can be read.
+    pub refusal: Option<store::Error>,
+}
+
+pub fn open_to_salvage(dirs: &[PathBuf]) -> store::Result<Salvage> {
+    let open = |salvage| {
+        Fs::open(Arc::new(Posix), dirs, store::Options { read_only: true, salvage, ..Default::default() })
+    };
+    match open(false) {
+        Ok(fs) => Ok(Salvage { fs, refusal: None }),
+        Err(error @ (store::Error::Busy { .. } | store::Error::Refused(_))) => Err(error),
+        Err(error) => Ok(Salvage { fs: open(true)?, refusal: Some(error) }),
+    }
+}
+
+fn fetch(typed: &[PathBuf]) -> Result<Report> {
+    let ask = |daemon: Client| daemon.status().map_err(|error| Failure::of_daemon(&typed[0], error));
+    if let Some(daemon) = find_daemon(&paths::resolve_all_within(typed, QUICK_LOOK)?)? {
+        return ask(daemon);
+    }
+    let dirs = paths::resolve_all(typed)?;
+    if let Some(daemon) = find_daemon(&dirs)? {
+        return ask(daemon);
+    }
+    let Salvage { fs, refusal } = match open_to_salvage(&dirs) {
+        Err(store::Error::Busy { pool, .. }) => {
+            // It is mounted under other paths than these, or its daemon is starting or closing.
+            let mut daemons = Client::for_pool(&MountTable::read()?, &pool.to_string());
+            if daemons.len() == 1 && !daemons[0].hello.closing {
+                return ask(daemons.remove(0));
+            }
+            drop(daemons);
+            when_free(|| open_to_salvage(&dirs))??
+        }
+        Err(error) => match enclosing_mount(&MountTable::read()?, &dirs[0]) {
+            Some(mount) => return ask(connect(mount)?),
+            None => return Err(error.into()),
+        },
+        Ok(salvage) => salvage,
+    };
+    let mut report = Report::complete(&fs);
+    if refusal.is_some() {
+        (report.status.state, report.status.can_lose) = (PoolState::Failed, 0);
+    }
+    fs.close()?;
+    Ok(report)
+}
+
+/// The daemon of the pool that is mounted on the one path given, or that has all these members.
+fn find_daemon(paths: &[PathBuf]) -> Result<Option<Client>> {
+    let table = MountTable::read()?;
+    match (paths.iter().find_map(|path| table.at(path).filter(|mount| mount.is_hadafs())), paths) {
+        (Some(mount), [_]) => connect(mount).map(Some),
+        (Some(_), _) => {
+            Err(Failure::usage("status shows one pool. Give one mount point, or the members of one pool."))
+        }
+        (None, _) => Ok(Client::for_member(&table, &shown(&paths[0]))),
+    }
+}

@@ -1,0 +1,211 @@
+//! The status for people: the verdict first, then the figures, the members, and what to do.
+
+use std::time::{Duration, SystemTime};
+
+use super::{advice, verdict};
+use crate::cli::Exit;
+use crate::cli::output::{BAD, BOLD, GOOD, POOR, count, duration, one_line, size};
+use crate::control::Report;
+use crate::store::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus};
+
+/// More would push the verdict off the screen.
+const MAX_FILES_SHOWN: usize = 20;
+
+pub fn render(report: &Report) -> String {
+    let blocks = [
+        vec![headline(report)],
+        figures(report),
+        members(report),
+        unreadable(report, MAX_FILES_SHOWN),
+        what_to_do(report),
+    ];
+    join(blocks)
+}
+
+/// The end of a rebuild, scrub or replacement, which names every unreadable file.
+pub fn render_outcome(summary: Vec<String>, report: &Report) -> String {
+    let ill = if report.status.state == PoolState::Healthy { Vec::new() } else { members(report) };
+    join([
+        [summary, vec![headline(report)]].concat(),
+        ill,
+        unreadable(report, usize::MAX),
+        what_to_do(report),
+    ])
+}
+
+fn join(blocks: impl IntoIterator<Item = Vec<String>>) -> String {
+    let blocks: Vec<_> =
+        blocks.into_iter().filter(|lines| !lines.is_empty()).map(|lines| lines.join("\n")).collect();
+    blocks.join("\n\n") + "\n"
+}
+
+fn headline(report: &Report) -> String {
+    let status = &report.status;
+    let margin = match status.can_lose {
+        0 => "Losing one more member would lose data.".to_owned(),
+        members if status.state == PoolState::Healthy => {
+            format!("Any {} can be lost.", count(members, "member"))
+        }
+        members => format!("{} can be lost.", count(members, "more member")),
+    };
+    let (style, answer) = match verdict(report) {
+        _ if status.state == PoolState::Failed => (BAD, "The pool cannot be used as it is.".to_owned()),
+        Exit::Unreadable => (BAD, "Some data is unreadable.".to_owned()),
+        Exit::Degraded => (POOR, format!("All data is readable. {margin}")),
+        _ => (GOOD, format!("All data is safe. {margin}")),
+    };
+    format!("{style}{}:{style:#} {answer}", status.state)
+}
+
+fn figures(report: &Report) -> Vec<String> {
+    let (status, space) = (&report.status, &report.status.space);
+    let mount = match (&report.mount_point, report.pid) {
+        (Some(point), Some(pid)) => {
+            format!("{point}{}, pid {pid}", if status.read_only { ", read-only" } else { "" })
+        }
+        _ => "not mounted".to_owned(),
+    };
+    let (data, parity) = (status.data_shards, status.parity_shards);
+    let (used, free, reclaimable) =
+        (size(space.live_bytes), size(space.free_bytes), size(space.reclaimable_bytes));
+    let rows = [
+        (
+            "pool",
+            Some(format!("{}, {data}+{parity}, segments of {}", status.pool, size(status.segment_bytes))),
+        ),
+        ("mount", Some(mount)),
+        ("space", Some(format!("{used} used, {free} free, {reclaimable} reclaimable"))),
+        (
+            "journal",
+            (status.journal_only_bytes > 0)
+                .then(|| format!("{} mirrored, not yet coded", size(status.journal_only_bytes))),
+        ),
+        (
+            "decoded",
+            (status.decoded_bytes > 0)
+                .then(|| format!("{} read around missing or bad shards", size(status.decoded_bytes))),
+        ),
+        (
+            "replace",
+            status
+                .copy
+                .as_ref()
+                .map(|copy| format!("copied {}", fraction(copy.copied_bytes, copy.total_bytes))),
+        ),
+        ("rebuild", status.rebuild.as_ref().map(rebuild)),
+        ("reads", status.rebuild.as_ref().and_then(rebuild_reads)),
+        ("scrub", Some(status.scrub.as_ref().map_or("never".to_owned(), scrub))),
+    ];
+    rows.into_iter().filter_map(|(name, value)| Some(format!("{name:<8} {}", value?))).collect()
+}
+
+pub fn fraction(done_bytes: u64, total_bytes: u64) -> String {
+    let percent = (u128::from(done_bytes) * 100).checked_div(total_bytes.into()).unwrap_or(0).min(100);
+    format!("{} of {} ({percent}%)", size(done_bytes), size(total_bytes))
+}
+
+pub fn rebuild(rebuild: &RebuildStatus) -> String {
+    let done = fraction(rebuild.rebuilt_bytes, rebuild.rebuilt_bytes.saturating_add(rebuild.remaining_bytes));
+    match rebuild.seconds_left {
+        Some(seconds) if rebuild.running => format!("running, {done}, {} left", duration(seconds)),
+        None if rebuild.running => format!("running, {done}"),
+        _ if rebuild.remaining_bytes > 0 => format!("stopped at {done}"),
+        _ => format!("regenerated {} in {}", size(rebuild.rebuilt_bytes), duration(rebuild.elapsed_seconds)),
+    }
+}
+
+pub fn rebuild_reads(rebuild: &RebuildStatus) -> Option<String> {
+    let per_byte = |bytes: u64| bytes as f64 / rebuild.rebuilt_bytes as f64;
+    (rebuild.rebuilt_bytes > 0).then(|| {
+        format!(
+            "{} ({:.2} a byte rebuilt), where Reed-Solomon would read {} ({:.2})",
+            size(rebuild.read_bytes),
+            per_byte(rebuild.read_bytes),
+            size(rebuild.reed_solomon_bytes),
+            per_byte(rebuild.reed_solomon_bytes),
+        )
+    })
+}
+
+pub fn scrub(scrub: &ScrubStatus) -> String {
+    let mut findings = match scrub.damaged_files {
+        0 => "no damage".to_owned(),
+        damaged => format!("{} damaged, {} healed", count(damaged, "member file"), scrub.healed_files),
+    };
+    if scrub.lost_bytes > 0 {
+        findings += &format!(", {} beyond repair", size(scrub.lost_bytes));
+    }
+    let checked = fraction(scrub.checked_bytes, scrub.total_bytes);
+    match scrub.finished_unix_seconds {
+        _ if scrub.running => format!("running, {checked}, {findings}"),
+        Some(seconds) => format!("checked {} at {}: {findings}", size(scrub.checked_bytes), date(seconds)),
+        None => format!("stopped at {checked}, {findings}"),
+    }
+}
+
+fn date(unix_seconds: u64) -> String {
+    // The number comes from a member, and the formatter fails beyond the year 9999.
+    const LAST_SECOND: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(
+        SystemTime::UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LAST_SECOND)),
+    )
+    .to_string()
+}
+
+pub fn member_name(member: &MemberStatus) -> &str {
+    member.path.as_deref().unwrap_or("(place unknown)")
+}
+
+fn members(report: &Report) -> Vec<String> {
+    let heading = format!(
+        "{:<12} {:>11} {:>9} {:>9} {:>12}  MEMBER",
+        "STATE", "LACKS", "READ-ERR", "WRITE-ERR", "CHECKSUM-ERR"
+    );
+    let mut lines = vec![format!("{BOLD}{heading}{BOLD:#}")];
+    for member in &report.status.members {
+        let style = match member.state {
+            MemberState::Healthy => GOOD,
+            MemberState::Stale | MemberState::Rebuilding | MemberState::Slow | MemberState::Full => POOR,
+            _ => BAD,
+        };
+        lines.push(format!(
+            "{style}{:<12}{style:#} {:>11} {:>9} {:>9} {:>12}  {}",
+            member.state.to_string(),
+            if member.missing_bytes == 0 { "-".to_owned() } else { size(member.missing_bytes) },
+            member.read_errors,
+            member.write_errors,
+            member.checksum_errors,
+            member_name(member),
+        ));
+        if !member.detail.is_empty() {
+            lines.push(format!("  {}", one_line(&member.detail)));
+        }
+    }
+    lines.extend(
+        report.warnings.iter().map(|warning| format!("{POOR}warning:{POOR:#} {}", one_line(warning))),
+    );
+    lines
+}
+
+fn unreadable(report: &Report, limit: usize) -> Vec<String> {
+    let files = &report.unreadable_files;
+    let mut lines: Vec<String> = files.iter().take(limit).map(|path| format!("  {path}")).collect();
+    if files.len() > limit {
+        lines.push(format!("  and {} more, which --json lists", files.len() - limit));
+    }
+    if report.unreadable_files_incomplete {
+        lines.push("  (not all are named yet)".to_owned());
+    }
+    titled("Unreadable files:", lines)
+}
+
+fn what_to_do(report: &Report) -> Vec<String> {
+    titled("What to do:", advice::steps(report).into_iter().map(|step| format!("  {step}")).collect())
+}
+
+fn titled(title: &str, mut lines: Vec<String>) -> Vec<String> {
+    if !lines.is_empty() {
+        lines.insert(0, format!("{BOLD}{title}{BOLD:#}"));
+    }
+    lines
+}
