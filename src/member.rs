@@ -27,10 +27,10 @@ pub use buffer::{Buffer, PAGE_BYTES};
 pub use directory::{Directory, Interference};
 pub use disk::{Access, Host};
 pub use label::{Incarnation, Label, NoLabel, PoolId, Shape, Slot};
-pub use lane::{Lane, Patience, allowance, gather};
+pub use lane::{Lane, Patience, allowance, ask, gather, no_answer};
 pub use name::{Epoch, FileName, FileNumber, SegmentId, Sequence};
 pub use posix::Posix;
-pub use retry::{is_full, is_shortage, is_stale, read_fully};
+pub use retry::{is_bad_medium, is_full, is_shortage, is_stale, read_fully};
 pub use survey::{Glance, Survey};
 pub use workers::Workers;
 

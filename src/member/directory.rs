@@ -312,6 +312,11 @@ impl Directory {
         self.verify()
     }
 
+    /// Makes durable a file that another process wrote.
+    pub fn sync_file(&self, name: FileName) -> io::Result<()> {
+        self.persevere(|dir| dir.open(&name.to_string(), Access::Buffered)?.sync().and_then(|()| dir.sync()))
+    }
+
     /// Removes a file if it is there. A crash may bring it back.
     pub fn remove(&self, name: FileName) -> io::Result<()> {
         // NFS keeps an open file, and its space, under another name.

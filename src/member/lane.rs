@@ -4,6 +4,7 @@
 //! waited for. A member that falls behind is avoided by readers at once. Writers wait for it, but only for
 //! `timeout` in all; then it is left out until it keeps pace again.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -146,6 +147,20 @@ pub enum Patience {
     Brief,
     /// Wait for all. Once `needed` have answered, the rest are charged for the wait.
     Full { needed: usize },
+    /// Wait for all, and charge nobody: there are no peers to compare with.
+    Unhurried,
+}
+
+/// Runs one job on a lane, and waits for it up to the timeout.
+pub fn ask<T: Send + 'static>(
+    lane: &Arc<Lane>,
+    job: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    gather(vec![(lane.clone(), job)], Patience::Unhurried).pop().flatten().unwrap_or_else(|| Err(no_answer()))
+}
+
+pub fn no_answer() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "it does not answer")
 }
 
 /// Runs each job on its lane, and returns the answers in order: `None` where none came in time.
@@ -171,6 +186,7 @@ where
     let (needed, mut deadline) = match patience {
         Patience::Glance(limit) | Patience::Hedge(limit) => (usize::MAX, Some(started + limit)),
         Patience::Brief => (1, None),
+        Patience::Unhurried => (usize::MAX, None),
         Patience::Full { needed } => (needed.max(1), None),
     };
     while !waiting.is_empty() {

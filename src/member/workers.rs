@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -28,7 +29,7 @@ struct Shared {
 struct State {
     queue: VecDeque<Job>,
     /// For each thread, when it began its current job.
-    busy_since: Vec<Option<Instant>>,
+    busy_since: Vec<Option<(Instant, ThreadId)>>,
     stopped: bool,
 }
 
@@ -53,7 +54,7 @@ impl Workers {
         let idle = state.busy_since.iter().filter(|since| since.is_none()).count();
         if idle < state.queue.len() && threads < self.max_threads {
             let shared = self.shared.clone();
-            match std::thread::Builder::new().name(self.name.into()).spawn(move || shared.serve(threads)) {
+            match thread::Builder::new().name(self.name.into()).spawn(move || shared.serve(threads)) {
                 Ok(_) => state.busy_since.push(None),
                 Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
             }
@@ -62,10 +63,12 @@ impl Workers {
         self.shared.work.notify_one();
     }
 
-    /// How long the oldest running job has run.
+    /// How long the oldest running job has run, the caller's own aside.
     pub fn busy_for(&self) -> Duration {
         let state = self.shared.state.lock();
-        state.busy_since.iter().flatten().min().map_or(Duration::ZERO, Instant::elapsed)
+        let caller = thread::current().id();
+        let others = state.busy_since.iter().flatten().filter(|(_, thread)| *thread != caller);
+        others.map(|(since, _)| since.elapsed()).max().unwrap_or_default()
     }
 
     /// Drops the jobs that have not begun, and the memory they hold.
@@ -86,7 +89,7 @@ impl Shared {
         let mut state = self.state.lock();
         loop {
             if let Some(job) = state.queue.pop_front() {
-                state.busy_since[thread] = Some(Instant::now());
+                state.busy_since[thread] = Some((Instant::now(), thread::current().id()));
                 MutexGuard::unlocked(&mut state, job);
                 state.busy_since[thread] = None;
             } else if state.stopped {

@@ -220,8 +220,18 @@ impl Catalog {
     pub fn reconcile(&mut self, slot: Slot, files: &[FileName]) {
         let has = |name: FileName| files.binary_search(&name).is_ok();
         let mark = |set: Set, has: bool| if has { set.with(slot.index()) } else { set.without(slot.index()) };
-        for (item, _) in self.items().collect::<Vec<_>>() {
+        for (item, before) in self.items().collect::<Vec<_>>() {
             let held = self.file_name(item, slot).is_some_and(has);
+            if held == before.held.contains(slot.index()) {
+                continue;
+            }
+            // What could not be repaired must be judged again.
+            self.hopeless.remove(&item);
+            if let Item::Segment(id) = item
+                && held
+            {
+                self.losses.remove(&id);
+            }
             self.update_holding(item, |holding| holding.held = mark(holding.held, held));
         }
         // A journal file that the member has may lack the frames written while it was away.
@@ -229,12 +239,11 @@ impl Catalog {
             journal.holders = journal.holders.without(slot.index());
         }
         self.root_holders = mark(self.root_holders, has(self.root.name()));
-        self.reconsider_repairs();
+        self.upsets += 1;
     }
 
     pub fn reconsider_repairs(&mut self) {
         self.hopeless.clear();
-        self.losses.clear();
         self.upsets += 1;
     }
 

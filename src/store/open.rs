@@ -1,8 +1,8 @@
 //! Opening a pool: finding its members, recovering its last state, and starting an epoch.
 //!
 //! Nothing is written until every refusal has had its turn. An epoch then starts in two steps. A claim on k
-//! members makes its counter known to every later mount; only then is its root written. So of all the roots
-//! that any mount can find, the one with the highest counter and generation is always safe to use.
+//! members makes its counter known to every later mount; only then is its root written. So among roots that
+//! have not diverged, the one with the highest counter and generation is safe to use.
 
 mod create;
 mod discover;
@@ -82,11 +82,10 @@ impl Store {
         let coder = Coder::new(discovery.shape)?;
         let mut recovery = Recovery::read(&mut discovery, coder.full, &options)?;
 
-        let Discovery { shape, root, slots, warnings, highest_counter } = discovery;
+        let counter = (!options.read_only).then(|| discovery.next_counter()).transpose()?;
+        let Discovery { shape, root, slots, warnings } = discovery;
         let mut root = Root::clone(&root);
-        if !options.read_only {
-            let counter =
-                highest_counter.checked_add(1).ok_or_else(|| Error::Corrupt("no epoch is left".into()))?;
+        if let Some(counter) = counter {
             root.history.begin(Epoch { counter, id: host.random() }, recovery.last);
             root.generation = 0;
             root.places = slots.iter().map(|slot| slot.place.clone()).collect();
@@ -133,7 +132,7 @@ impl Store {
         self.write_everywhere(move |seat, directory| {
             seat.using_ballast(directory, || directory.install(claim, &[], Access::Buffered))
         })?;
-        recovery.mirror_exposed_frames(self)?;
+        recovery.secure_frames(self)?;
 
         let mut root = Root::clone(&self.catalog.lock().root);
         let receipts = self.write_root(&mut root, &mut 0, &[])?;

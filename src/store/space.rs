@@ -52,10 +52,17 @@ impl Store {
         let totals = catalog.totals;
         let unsealed_bytes: u64 = catalog.unsealed.values().map(|segment| segment.len_bytes() as u64).sum();
         let page_bytes: u64 = catalog.root.page_files.values().map(|file| u64::from(file.live_bytes)).sum();
+        let is_refused = catalog.unsealed.values().any(|segment| segment.was_refused());
         drop(catalog);
 
         let full = self.coder.full;
-        let (shard_bytes, budget_bytes) = (full.file_bytes() as u64, self.member_budget_bytes.load(Relaxed));
+        let shard_bytes = full.file_bytes() as u64;
+        // A quota can refuse writes on a filesystem that reports room.
+        let budget_bytes = if is_refused || !self.full_slots().is_empty() {
+            0
+        } else {
+            self.member_budget_bytes.load(Relaxed)
+        };
         // Twice the limit is where writers wait for a checkpoint; once more covers the pages that it adds.
         let upkeep_bytes =
             3 * self.journal_limit_bytes() + page_bytes.min(MAX_REWRITTEN_PAGE_BYTES) + shard_bytes;
@@ -81,7 +88,8 @@ impl Store {
     pub fn reclaim(&self) -> Result<()> {
         self.commit()?;
         self.finish_deleting();
-        self.look_at_members(Urge::Routine);
+        self.look_at_members(if self.full_slots().is_empty() { Urge::Routine } else { Urge::Fresh });
+        self.retry_refused_seals();
         Ok(())
     }
 

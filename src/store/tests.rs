@@ -2,6 +2,7 @@
 
 mod faults;
 mod opening;
+mod simulated;
 
 use std::fs;
 use std::path::PathBuf;

@@ -18,14 +18,14 @@ use crate::text::printable;
 
 /// Each round can only find a newer root by way of a member that the last one led to.
 const MAX_ROUNDS: usize = 8;
+/// Mounts in a row that may have claimed a counter and then failed.
+const MAX_FAILED_MOUNTS: u32 = 1 << 20;
 
 pub struct Discovery {
     pub shape: Shape,
     pub root: Arc<Root>,
     pub slots: Vec<SlotFinding>,
     pub warnings: Vec<String>,
-    /// The highest epoch counter in any member.
-    pub highest_counter: u32,
 }
 
 pub struct SlotFinding {
@@ -106,13 +106,12 @@ fn look_at(host: &Arc<dyn Host>, paths: Vec<PathBuf>, is_named: bool, options: &
         (lane.clone(), move || Sight::take(host, &path, exclusive))
     };
     // Drives wake one by one, so each gets the whole timeout.
-    let sights =
-        member::gather(paths.iter().zip(&lanes).map(job).collect(), Patience::Full { needed: usize::MAX });
+    let sights = member::gather(paths.iter().zip(&lanes).map(job).collect(), Patience::Unhurried);
     let candidate = |((path, lane), sight): ((_, _), Option<_>)| Candidate {
         path,
         is_named,
         lane,
-        sight: sight.unwrap_or_else(|| Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"))),
+        sight: sight.unwrap_or_else(|| Err(member::no_answer())),
     };
     paths.into_iter().zip(lanes).zip(sights).map(candidate).collect()
 }
@@ -160,19 +159,20 @@ fn choose_root<'a>(members: impl Iterator<Item = (Label, &'a Sight)> + Clone) ->
     roots.map(|root| (followers(&root), root)).max_by_key(|(followers, root)| (*followers, root.name()))
 }
 
-/// For each slot, the index of the candidate that is its member.
-fn choose_members(candidates: &[Candidate], shape: Shape, root: &Root) -> Vec<Option<usize>> {
+/// For each slot, the index of the candidate that is its member. A salvage makes do with a superseded copy.
+fn choose_members(candidates: &[Candidate], shape: Shape, root: &Root, salvage: bool) -> Vec<Option<usize>> {
     let choose = |(slot, place): (usize, &Place)| {
         let copies = candidates.iter().enumerate().rev().filter_map(|(at, candidate)| {
             let (label, sight) = candidate.member_of(shape)?;
             let is_eligible = label.slot.index() == slot
-                && label.incarnation >= place.incarnation
+                && (salvage || label.incarnation >= place.incarnation)
                 && !root.history.has_diverged_from(&sight.trail);
             let is_in_place = place.path.as_ref() == Some(&candidate.path);
             is_eligible.then(|| {
                 (
                     at,
                     (
+                        label.incarnation >= place.incarnation,
                         is_in_place,
                         label.incarnation == place.incarnation,
                         sight.root.as_ref().map(|r| r.name()),
@@ -208,10 +208,12 @@ impl Discovery {
                             .into(),
                     )
                 })?;
-            let chosen = choose_members(&candidates, shape, &root);
+            let chosen = choose_members(&candidates, shape, &root, options.salvage);
             let has_moved = chosen.iter().zip(&root.places).any(|(at, place)| {
-                at.is_some_and(|at| {
-                    candidates[at].is_named && place.path.as_ref() != Some(&candidates[at].path)
+                at.map(|at| &candidates[at]).is_some_and(|member| {
+                    let is_current =
+                        member.label().is_some_and(|label| label.incarnation >= place.incarnation);
+                    member.is_named && is_current && place.path.as_ref() != Some(&member.path)
                 })
             });
             may_follow &= !has_moved;
@@ -275,10 +277,29 @@ impl Discovery {
                 what_is(candidate, shape, &root)
             ));
         }
-        let files = slots.iter().filter_map(|slot| slot.found.as_ref()).flat_map(|found| &found.survey.files);
-        let highest_counter = files.filter_map(FileName::epoch).map(|epoch| epoch.counter).max().unwrap_or(0);
-        let highest_counter = highest_counter.max(root.history.epoch().counter);
-        Self { shape, root, slots, warnings, highest_counter }
+        Self { shape, root, slots, warnings }
+    }
+
+    /// An epoch counter above all that any member shows.
+    pub fn next_counter(&self) -> Result<u32> {
+        let ours = self.root.history.epoch().counter;
+        let mut highest = ours;
+        for Found { survey, directory, .. } in self.slots.iter().filter_map(|slot| slot.found.as_ref()) {
+            let named = survey.files.iter().filter_map(|name| Some((*name, name.epoch()?.counter)));
+            for (name, counter) in
+                named.chain([(FileName::Label, (directory.label().incarnation.0 >> 32) as u32)])
+            {
+                // One stray name must not use up the counters for good.
+                if counter.saturating_sub(ours) > MAX_FAILED_MOUNTS {
+                    let path = printable(survey.path.join(name.to_string()));
+                    return Err(Error::Refused(format!(
+                        "{path} cannot have been written by this pool: move it away"
+                    )));
+                }
+                highest = highest.max(counter);
+            }
+        }
+        highest.checked_add(1).ok_or_else(|| Error::Corrupt("no epoch is left".into()))
     }
 }
 

@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::discover::Discovery;
+use super::discover::{Discovery, Found};
 use crate::member::{self, Access, Condition, Epoch, FileName, FileNumber, Patience, SegmentId, Sequence};
 use crate::store::catalog::{Holding, JournalFile};
-use crate::store::format::{Chunk, Frame, Geometry, JournalData, SegmentRecord, Set, scan_journal};
+use crate::store::format::{Chunk, Frame, Geometry, JournalData, Root, SegmentRecord, Set, scan_journal};
 use crate::store::pool::describe;
 use crate::store::space::MAX_JOURNAL_BYTES;
 use crate::store::write::Unsealed;
@@ -20,8 +20,8 @@ use crate::store::{Error, Options, Result, Store};
 use crate::text::printable;
 use crate::wire::Reader;
 
-/// Twice what writers are held to, which leaves room for the frames under way.
-const MAX_READ_BYTES: usize = 2 * MAX_JOURNAL_BYTES as usize;
+/// Well over what writers are held to, which leaves room for the frames under way and for mirrored ones.
+const MAX_READ_BYTES: usize = 4 * MAX_JOURNAL_BYTES as usize;
 const MAX_UNSEALED_SEGMENTS: usize = 128;
 
 struct Copies {
@@ -45,11 +45,20 @@ impl Recovery {
     pub fn read(discovery: &mut Discovery, full: Geometry, options: &Options) -> Result<Self> {
         let root = discovery.root.clone();
         let mut recovery = Self { last: root.sequence, reached: root.history.reached(), ..Self::default() };
-        for slot in 0..discovery.slots.len() {
-            if let Err(error) = recovery.read_member(discovery, slot)? {
-                let slot = &mut discovery.slots[slot];
-                (slot.found, slot.vouches, slot.condition) =
-                    (None, false, Condition::Failing(error.to_string()));
+        for (slot, answer) in read_journals(discovery) {
+            let finding = &mut discovery.slots[slot];
+            match (answer, &mut finding.found) {
+                (Ok(files), Some(found)) => {
+                    finding.vouches &= files.iter().all(|(_, bytes)| bytes.is_some());
+                    files
+                        .into_iter()
+                        .try_for_each(|(name, bytes)| recovery.take_in(&root, slot, found, name, bytes))?;
+                }
+                (answer, _) => {
+                    let error = answer.err().unwrap_or_else(member::no_answer);
+                    (finding.found, finding.vouches) = (None, false);
+                    finding.condition = Condition::Failing(error.to_string());
+                }
             }
         }
         let mut problems = Vec::from_iter(too_few(discovery).map(Error::Failed));
@@ -76,60 +85,48 @@ impl Recovery {
         Ok(recovery)
     }
 
-    /// The inner error is the member's own, and only costs us that member.
-    fn read_member(&mut self, discovery: &mut Discovery, slot: usize) -> Result<io::Result<()>> {
-        let (root, finding) = (&discovery.root, &mut discovery.slots[slot]);
-        let Some(found) = &mut finding.found else { return Ok(Ok(())) };
-        for name in found.survey.files.clone() {
-            let FileName::Journal { epoch, first, number } = name else { continue };
-            // A checkpoint ends the journal file, so one that it began is covered whole.
-            if first <= root.sequence {
-                continue;
-            }
-            let directory = found.directory.clone();
-            let job =
-                (finding.lane.clone(), move || directory.read_file(name, Access::Buffered, MAX_READ_BYTES));
-            let answer = member::gather(vec![job], Patience::Full { needed: 1 }).pop().flatten();
-            let bytes = match answer.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
-                Ok(bytes) => bytes,
-                Err(error) => return Ok(Err(error)),
-            };
-            let frames = scan_journal(epoch, &bytes);
-            // The file that a later epoch mirrors frames to may skip some.
-            let is_original = number.0 >> 32 == u64::from(epoch.counter);
-            let in_order = |at: usize| frames[at].0.checked_sub(first) == Some(at as u64);
-            if is_original && !(0..frames.len()).all(in_order) {
-                found.damage.push(name);
-            }
-            if frames.iter().any(|(sequence, _)| root.history.lacks(epoch, *sequence)) {
-                return Err(Error::Refused(format!(
-                    "{} holds commits that the other members' history lacks: mount it apart from them",
-                    printable(&found.survey.path)
-                )));
-            }
-            if epoch != root.history.owner(first) {
-                continue;
-            }
-            let file = self.files.entry(name).or_default();
-            *file = (file.0.with(slot), file.1.max(bytes.len() as u64));
-            // Frames are written one at a time, so each shows that the one before it was acknowledged.
-            self.reached = self.reached.max(first.saturating_sub(1));
-            for (sequence, body) in frames {
-                if sequence > root.sequence && root.history.owner(sequence) == epoch {
-                    self.reached = self.reached.max(sequence - 1);
-                    let copies = self.copies.entry(sequence).or_insert_with(|| Copies {
-                        epoch,
-                        body: Bytes::copy_from_slice(body),
-                        holders: Set::EMPTY,
-                    });
-                    copies.holders = copies.holders.with(slot);
-                }
-            }
-            if self.copies.values().map(|copies| copies.body.len()).sum::<usize>() > MAX_READ_BYTES {
-                return Err(Error::Corrupt("the journal is longer than it can ever be".into()));
+    /// Collects the frames of one member's copy of a journal file.
+    fn take_in(
+        &mut self,
+        root: &Root,
+        slot: usize,
+        found: &mut Found,
+        name: FileName,
+        bytes: Option<Vec<u8>>,
+    ) -> Result<()> {
+        let FileName::Journal { epoch, first, number } = name else { return Ok(()) };
+        let frames = scan_journal(epoch, bytes.as_deref().unwrap_or_default());
+        // The file that a later epoch mirrors frames to may skip some.
+        let is_original = number.0 >> 32 == u64::from(epoch.counter);
+        let in_order = |at: usize| frames[at].0.checked_sub(first) == Some(at as u64);
+        if bytes.is_none() || is_original && !(0..frames.len()).all(in_order) {
+            found.damage.push(name);
+        }
+        if frames.iter().any(|(sequence, _)| root.history.lacks(epoch, *sequence)) {
+            return Err(Error::Refused(format!(
+                "{} holds commits that the other members' history lacks: mount it apart from them",
+                printable(&found.survey.path)
+            )));
+        }
+        if epoch != root.history.owner(first) {
+            return Ok(());
+        }
+        let file = self.files.entry(name).or_default();
+        *file = (file.0.with(slot), file.1.max(bytes.as_ref().map_or(0, Vec::len) as u64));
+        // Frames are written one at a time, so each shows that the one before it was acknowledged.
+        self.reached = self.reached.max(first - 1);
+        for (sequence, body) in frames {
+            if sequence > root.sequence && root.history.owner(sequence) == epoch {
+                self.reached = self.reached.max(sequence - 1);
+                let copies = self.copies.entry(sequence).or_insert_with(|| Copies {
+                    epoch,
+                    body: Bytes::copy_from_slice(body),
+                    holders: Set::EMPTY,
+                });
+                copies.holders = copies.holders.with(slot);
             }
         }
-        Ok(Ok(()))
+        Ok(())
     }
 
     /// Fills the catalog. The page files must be readable by now.
@@ -153,12 +150,15 @@ impl Recovery {
                 catalog.stale_chunks.insert(Chunk::of(record.id), sequence);
             }
         }
+        let mut unsealed_bytes = 0;
         for SegmentRecord { id, live_bytes, layout, damaged } in
             segments.into_values().filter(|r| r.live_bytes > 0)
         {
             let is_from_the_future =
                 id.0 >> 32 > u64::from(store.epoch.counter) - u64::from(!store.options.read_only);
-            if is_from_the_future || catalog.unsealed.len() > MAX_UNSEALED_SEGMENTS {
+            let is_too_much =
+                catalog.unsealed.len() > MAX_UNSEALED_SEGMENTS || unsealed_bytes > store.max_unsealed_bytes();
+            if is_from_the_future || is_too_much {
                 return Err(Error::Corrupt(format!("segment {:x} cannot exist", id.0)));
             }
             let segment = catalog.segments.entry(id).or_default();
@@ -170,7 +170,9 @@ impl Recovery {
             }
             let pieces =
                 tails.get(&id).into_iter().flatten().map(|data| (data.offset as usize, &data.bytes[..]));
-            catalog.unsealed.insert(id, Arc::new(Unsealed::recover(full.capacity_bytes(), pieces)));
+            let unsealed = Unsealed::recover(full.capacity_bytes(), pieces);
+            unsealed_bytes += unsealed.len_bytes();
+            catalog.unsealed.insert(id, Arc::new(unsealed));
         }
         catalog.unlogged.clear();
         let file = |(&name, &(holders, len_bytes))| JournalFile { name, holders, len_bytes };
@@ -178,13 +180,29 @@ impl Recovery {
         Ok(())
     }
 
-    /// Copies the frames that have too few copies to every member, before anything is built on them.
-    /// The last frame is always among them: a killed process may have left it unsynced.
-    pub fn mirror_exposed_frames(&self, store: &Store) -> Result<()> {
+    /// Makes every recovered frame durable on enough members, before anything is built on them.
+    pub fn secure_frames(&self, store: &Store) -> Result<()> {
         let online = store.online_slots();
-        let is_exposed = |sequence: Sequence, copies: &Copies| {
-            sequence == self.last || copies.holders.and(online).len() < store.journal_copies(online.len())
-        };
+        let is_exposed =
+            |copies: &Copies| copies.holders.and(online).len() < store.journal_copies(online.len());
+        // A killed process may have left the last frame unsynced. Writing it again is the surer cure, since a
+        // sync that failed is not repeated by the next, but a full pool must still mount.
+        match self.mirror(store, |sequence, copies| sequence == self.last || is_exposed(copies)) {
+            Err(Error::NoSpace) if !self.copies.range(..=self.last).any(|(_, copies)| is_exposed(copies)) => {
+                let files = self.files.clone();
+                let synced = store.write_on_all(&store.online_seats(), move |seat, directory| {
+                    let mut held =
+                        files.iter().filter(|(_, (holders, _))| holders.contains(seat.slot.index()));
+                    held.try_for_each(|(&name, _)| directory.sync_file(name))
+                });
+                synced.map(drop)
+            }
+            mirrored => mirrored,
+        }
+    }
+
+    /// Copies the chosen frames to every member.
+    fn mirror(&self, store: &Store, is_exposed: impl Fn(Sequence, &Copies) -> bool) -> Result<()> {
         let mut files = BTreeMap::<Epoch, (Sequence, Vec<u8>)>::new();
         for (&sequence, copies) in
             self.copies.range(..=self.last).filter(|(at, copies)| is_exposed(**at, copies))
@@ -199,9 +217,7 @@ impl Recovery {
                 seat.using_ballast(directory, || directory.install(name, &[&bytes], Access::Buffered))
             })?;
             let holders = store.holders(&receipts);
-            if holders.len() < store.journal_copies(store.online_slots().len()) {
-                return Err(Error::NoSpace);
-            }
+
             store.catalog.lock().journals.push(JournalFile { name, holders, len_bytes });
         }
         Ok(())
@@ -210,6 +226,37 @@ impl Recovery {
     pub fn take_records(self) -> Vec<Bytes> {
         self.frames.into_iter().flat_map(|frame| frame.records).collect()
     }
+}
+
+/// A member's journal files. `None` stands for one that the medium cannot give back.
+type Journals = Vec<(FileName, Option<Vec<u8>>)>;
+
+/// Reads the journal files that the root does not cover, from all members at once.
+fn read_journals(discovery: &Discovery) -> Vec<(usize, io::Result<Journals>)> {
+    // A checkpoint ends the journal file, so one that it began is covered whole.
+    let is_needed = |name: &&FileName| matches!(name, FileName::Journal { first, .. } if *first > discovery.root.sequence);
+    let (mut slots, mut jobs) = (Vec::new(), Vec::new());
+    for (slot, finding) in discovery.slots.iter().enumerate() {
+        let Some(Found { survey, directory, .. }) = &finding.found else { continue };
+        let (names, directory): (Vec<_>, _) =
+            (survey.files.iter().filter(is_needed).copied().collect(), directory.clone());
+        let mut left_bytes = MAX_READ_BYTES;
+        let read = move |name| match directory.read_file(name, Access::Buffered, left_bytes) {
+            Ok(bytes) if bytes.len() == left_bytes => {
+                Err(io::Error::other("its journal is longer than it can ever be"))
+            }
+            Ok(bytes) => {
+                left_bytes -= bytes.len();
+                Ok((name, Some(bytes)))
+            }
+            Err(error) if member::is_bad_medium(&error) => Ok((name, None)),
+            Err(error) => Err(error),
+        };
+        slots.push(slot);
+        jobs.push((finding.lane.clone(), move || names.into_iter().map(read).collect()));
+    }
+    let answers = member::gather(jobs, Patience::Unhurried).into_iter();
+    slots.into_iter().zip(answers.map(|answer| answer.unwrap_or_else(|| Err(member::no_answer())))).collect()
 }
 
 /// Names the members that are lacking, if fewer than k can vouch for the newest state.

@@ -66,7 +66,11 @@ pub fn read_newest_root(
     for &name in
         survey.files.iter().rev().filter(|name| matches!(name, FileName::Root { .. })).take(MAX_ROOTS_TRIED)
     {
-        match Root::decode(&survey.read_file(host, name, MAX_ROOT_BYTES)?) {
+        let bytes = match survey.read_file(host, name, MAX_ROOT_BYTES) {
+            Err(error) if member::is_bad_medium(&error) => Vec::new(),
+            read => read?,
+        };
+        match Root::decode(&bytes) {
             Some(root) if root.name() == name && root.pool == pool => return Ok((Some(root), damaged)),
             _ => damaged = damaged.or(Some(name)),
         }
@@ -212,6 +216,9 @@ impl Store {
         if label.incarnation < place.incarnation {
             return Ok(Verdict::foreign("it is an old copy of this member; empty it to have it regenerated"));
         }
+        if label.incarnation.0 >= self.next_number.load(Relaxed) && !self.options.read_only {
+            return Ok(Verdict::foreign("it was labelled by another mount; empty it to have it regenerated"));
+        }
         let (root, _) = read_newest_root(&*self.host, survey, self.shape.pool)?;
         let trail = Trail::new(root.as_ref().map(|root| &root.history), &survey.files);
         if ours.history.has_diverged_from(&trail) || survey.files.iter().any(|name| self.is_rival_root(name))
@@ -314,6 +321,9 @@ impl Store {
         *seat.doomed.lock() = leftovers.copied().collect();
 
         let mut catalog = self.catalog.lock();
+        if condition == Condition::Online {
+            catalog.reconsider_repairs();
+        }
         let previous = seat.attach(directory, &survey.glance, condition);
         if self.is_seated(seat) {
             catalog.reconcile(seat.slot, &survey.files);

@@ -1,7 +1,7 @@
 //! Writing to the members, which needs k of them online.
 //!
-//! A write goes to every member online and succeeds once k have it. The rest have dropped out by then, and
-//! get the file when they are back.
+//! A write goes to every member online and succeeds once k have it. The rest have dropped out by then, or
+//! are full, and get the file when they can take it.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -62,6 +62,11 @@ impl Store {
 
     pub(in crate::store) fn online_slots(&self) -> Set {
         self.slots_where(|seat| seat.is_online())
+    }
+
+    /// The members online that have refused a write for lack of space.
+    pub(in crate::store) fn full_slots(&self) -> Set {
+        self.slots_where(|seat| seat.is_full() && seat.is_online())
     }
 
     pub(in crate::store) fn is_seated(&self, seat: &Seat) -> bool {
@@ -167,7 +172,7 @@ impl Store {
         let answers = member::gather(seats.iter().map(job).collect(), patience);
         let mut outcome = Outcome { receipts: Vec::new(), error: None };
         for (seat, answer) in seats.iter().zip(answers) {
-            match answer.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
+            match answer.unwrap_or_else(|| Err(member::no_answer())) {
                 Ok(((), session)) => outcome.receipts.push(Receipt { seat: seat.clone(), session }),
                 Err(_) if matches!(outcome.error, Some(Error::NoSpace)) => {}
                 Err(error) => outcome.error = Some(Error::io(&seat.name(), error)),
@@ -185,7 +190,7 @@ impl Store {
         seats: &[Arc<Seat>],
         write: impl Fn(&Seat, &Directory) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<Receipt>> {
-        let outcome = self.write_on(seats, Patience::Full { needed: seats.len() }, write);
+        let outcome = self.write_on(seats, Patience::Unhurried, write);
         outcome.error.map_or(Ok(outcome.receipts), Err)
     }
 
@@ -205,11 +210,14 @@ impl Store {
                 (write.clone(), Patience::Full { needed: needed.saturating_sub(done.len()) });
             let outcome = self.write_on(&seats, patience, move |seat, directory| write(seat, directory));
             receipts.extend(outcome.receipts);
-            if self.holders(&receipts).len() >= needed {
-                return Ok(receipts);
-            }
-            if let Some(Error::NoSpace) = outcome.error {
+            let (copies, is_short_of_space) =
+                (self.holders(&receipts).len(), matches!(outcome.error, Some(Error::NoSpace)));
+            // A full member is not missing, so it is no excuse for having fewer copies than are promised.
+            if is_short_of_space && copies < needed.max(self.journal_copies(self.online_slots().len())) {
                 return Err(Error::NoSpace);
+            }
+            if copies >= needed {
+                return Ok(receipts);
             }
         }
         Err(self.too_few_members())

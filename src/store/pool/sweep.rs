@@ -6,6 +6,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::{Seat, ballast};
 use crate::member::{self, Access, Directory, FileName, Patience, Slot};
@@ -15,6 +16,8 @@ use crate::store::Store;
 const MAX_DOOMED_FILES: usize = 16 << 10;
 /// Short jobs keep a long run of deletions from looking like a hang.
 const DELETIONS_PER_JOB: usize = 16;
+/// What is not deleted by then goes in the background, or at the next mount.
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 impl Store {
     /// Gives a member the current root and its ballast, and finds its garbage. Call it on the member's lane.
@@ -73,22 +76,29 @@ impl Store {
 
     /// Returns whether deleting is possible now. The caller holds `deleting`.
     fn delete_some(&self, seat: &Seat) -> bool {
-        if !self.may_write() || !self.catalog.lock().root_holders.contains(seat.slot.index()) {
-            return false;
-        }
         let mut doomed = seat.doomed.lock();
         let keep = doomed.len().saturating_sub(DELETIONS_PER_JOB);
         let names = doomed.split_off(keep);
         drop(doomed);
+        // Asked after the names are taken, so that the answer is about the root that doomed them, or a later one.
+        if !self.may_write() || !self.catalog.lock().root_holders.contains(seat.slot.index()) {
+            seat.doom(names);
+            return false;
+        }
         let deleted = seat.operate(|directory| names.iter().try_for_each(|&name| directory.remove(name)));
         seat.unswept.fetch_or(deleted.is_err(), Relaxed);
         deleted.is_ok()
     }
 
-    /// Waits until the members that answer have deleted what is doomed.
+    /// Waits a while for the members that keep pace to delete what is doomed.
     pub(in crate::store) fn finish_deleting(&self) {
         let mut seats = self.online_seats();
-        while !seats.is_empty() && self.may_write() {
+        seats.retain(|seat| !seat.lane.is_avoided());
+        let deadline = Instant::now() + MAX_WAIT.min(self.options.timeout);
+        while !seats.is_empty()
+            && self.may_write()
+            && let Some(left) = deadline.checked_duration_since(Instant::now())
+        {
             let job = |seat: &Arc<Seat>| {
                 let (store, seat) = (self.this.clone(), seat.clone());
                 (seat.lane.clone(), move || {
@@ -97,9 +107,9 @@ impl Store {
                         && !seat.doomed.lock().is_empty()
                 })
             };
-            let needed = seats.len().min(self.shape.data_shards);
+
             let mut has_more =
-                member::gather(seats.iter().map(job).collect(), Patience::Full { needed }).into_iter();
+                member::gather(seats.iter().map(job).collect(), Patience::Glance(left)).into_iter();
             seats.retain(|_| has_more.next() == Some(Some(true)));
         }
     }

@@ -46,7 +46,7 @@ impl Reach {
         let transfer = Duration::from_micros((len_bytes / MIN_BYTES_PER_MICROSECOND) as u64);
         match self {
             Self::Prompt => Patience::Hedge(member::allowance(store.typical_latency()) + transfer),
-            _ => Patience::Full { needed: usize::MAX },
+            _ => Patience::Unhurried,
         }
     }
 }
@@ -73,6 +73,8 @@ pub struct Stripe<'a> {
     pub unavailable: Set,
     /// Shards whose file may hold good cells that could not be read.
     pub unread: Set,
+    /// Set if some cells went unread for a reason that will pass, such as a lack of descriptors.
+    pub was_hindered: bool,
     /// Shards of which some cell was decoded.
     pub decoded: Set,
     pub decoded_bytes: u64,
@@ -100,6 +102,7 @@ impl<'a> Stripe<'a> {
             cells: Cells::new(geometry),
             unavailable: Set::first(geometry.shards()).minus(shards_on(holding.held.and(reachable))),
             unread: shards_on(holding.held.minus(reachable)),
+            was_hindered: false,
             decoded: Set::EMPTY,
             decoded_bytes: 0,
             read_bytes: 0,
@@ -231,6 +234,7 @@ impl<'a> Stripe<'a> {
     fn accept(&mut self, shard: usize, seat: &Seat, reply: Reply) {
         self.read_bytes += reply.read_bytes;
         self.reads += reply.reads;
+        self.was_hindered |= reply.error.as_ref().is_some_and(member::is_shortage);
         if reply.runs.is_empty() {
             self.unavailable = self.unavailable.with(shard);
         }

@@ -7,9 +7,10 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::restore::{Scope, Work};
-use crate::member::{self, Access, Condition, Incarnation, Lane, Member, Patience, Place, Survey};
+use crate::member::{self, Access, Condition, Incarnation, Lane, Member, Place, Survey};
 use crate::store::catalog::Item;
 use crate::store::format::Root;
 use crate::store::open::{check_apart, check_mount_point};
@@ -18,8 +19,8 @@ use crate::store::space::MAX_JOURNAL_BYTES;
 use crate::store::{CopyStatus, Error, Result, Store};
 use crate::text::printable;
 
-/// Each pass copies what was written during the one before. The last one stops writers.
-const OPEN_PASSES: usize = 3;
+/// Each pass copies what was written during the one before. The last stops writers, so it follows a short one.
+const LAST_PASS: Duration = Duration::from_millis(500);
 
 impl Store {
     /// What could not be copied is missing afterwards, for the rebuilder to regenerate.
@@ -49,7 +50,7 @@ impl Store {
             Error::Refused(format!("{} is not a member; they are {}", printable(old), members.join(", ")))
         })?;
         let mut others: Vec<_> = paths.into_iter().flatten().collect();
-        if old == new && !seats[slot].is_open() {
+        if old == new && !is_readable(&seats[slot]) {
             others.retain(|path| path != old);
         }
         others.push(new.to_owned());
@@ -92,20 +93,18 @@ impl Store {
             new.note_served(&store.label_anew(&new, survey).map_err(io_error)?);
             Ok(())
         };
-        let answer = member::gather(vec![(lane, job)], Patience::Full { needed: 1 }).pop().flatten();
-        answer.unwrap_or_else(|| Err(Error::io(&seat.name(), std::io::ErrorKind::TimedOut.into())))?;
+        member::ask(&lane, move || Ok(job())).map_err(|error| Error::io(&seat.name(), error))??;
         Ok(seat)
     }
 
     fn copy_and_switch(&self, old: &Arc<Seat>, new: &Arc<Seat>) -> Result<()> {
         let mut copied = BTreeSet::new();
-        for _ in 0..OPEN_PASSES {
-            self.copy_items(old, new, &mut copied)?;
-        }
+        while self.copy_items(old, new, &mut copied)? > LAST_PASS {}
         let mut generation = self.root_turn.lock();
         let _no_frames = self.journal.lock();
         let _no_files = self.write_gate.write();
         self.copy_items(old, new, &mut copied)?;
+        self.check_dispensable(old, &copied)?;
         let has_journal = self.copy_journal(old, new)?;
 
         let mut root = Root::clone(&self.catalog.lock().root);
@@ -118,19 +117,14 @@ impl Store {
         self.checkpoints.requested.store(true, Relaxed);
         let receipts = self.write_root(&mut root, &mut generation, std::slice::from_ref(new))?;
         let lister = new.clone();
-        let listing = member::gather(
-            vec![(new.lane.clone(), move || lister.operate(|d| d.audit()))],
-            Patience::Full { needed: 1 },
-        );
+        let listing = member::ask(&new.lane, move || lister.operate(|directory| directory.audit()));
 
         let mut catalog = self.catalog.lock();
         self.seats.write()[new.slot.index()] = new.clone();
         let garbage = self.adopt_root(&mut catalog, Arc::new(root), &receipts);
-        match listing.into_iter().flatten().next() {
-            Some(Ok((files, _))) => catalog.reconcile(new.slot, &files),
-            // The member is offline by now, and is listed when it is back.
-            _ => catalog.reconcile(new.slot, &[]),
-        }
+        // If it could not be listed, it is offline by now, and is listed when it is back.
+        catalog.reconcile(new.slot, &listing.map(|(files, _)| files).unwrap_or_default());
+        catalog.reconsider_repairs();
         drop(catalog);
         self.delete_later(|_| garbage.clone());
         self.background.rebuilder.notify();
@@ -139,21 +133,46 @@ impl Store {
         Ok(())
     }
 
-    fn copy_items(&self, old: &Seat, new: &Arc<Seat>, copied: &mut BTreeSet<Item>) -> Result<()> {
+    /// The items that the old member holds and the new one does not, with their sizes.
+    fn uncopied(&self, old: &Seat, copied: &BTreeSet<Item>) -> Vec<(Item, u64)> {
         let catalog = self.catalog.lock();
         let held = catalog
             .items()
             .filter(|(item, holding)| holding.held.contains(old.slot.index()) && !copied.contains(item));
-        let items: Vec<_> = held.map(|(item, _)| (item, catalog.item_bytes(item))).collect();
-        drop(catalog);
+        held.map(|(item, _)| (item, catalog.item_bytes(item))).collect()
+    }
+
+    /// Returns how long it spent on the items that it copied.
+    fn copy_items(&self, old: &Seat, new: &Arc<Seat>, copied: &mut BTreeSet<Item>) -> Result<Duration> {
+        let (items, mut spent) = (self.uncopied(old, copied), Duration::ZERO);
         let total_bytes: u64 = items.iter().map(|(_, bytes)| bytes).sum();
         self.update_copy(|status| status.total_bytes = status.copied_bytes + total_bytes);
-        for (item, bytes) in
-            items.into_iter().take_while(|_| old.is_open() && old.condition() != Condition::Unresponsive)
-        {
-            self.restore(item, &Scope::Copy(new.clone()), &mut Work::default())?;
-            copied.insert(item);
-            self.update_copy(|status| status.copied_bytes += bytes);
+        for (item, bytes) in items.into_iter().take_while(|_| is_readable(old)) {
+            let (mut work, started) = (Work::default(), Instant::now());
+            self.restore(item, &Scope::Copy(new.clone()), &mut work)?;
+            if work.written_bytes > 0 {
+                copied.insert(item);
+                spent += started.elapsed();
+                self.update_copy(|status| status.copied_bytes += bytes);
+            }
+        }
+        Ok(spent)
+    }
+
+    /// A member that is replaced is not read again, so one that might answer must not take a last copy with it.
+    fn check_dispensable(&self, old: &Seat, copied: &BTreeSet<Item>) -> Result<()> {
+        let (uncopied, others) = (self.uncopied(old, copied), self.online_slots().without(old.slot.index()));
+        let catalog = self.catalog.lock();
+        let depends_on_it = |&(item, _): &(Item, u64)| {
+            let needed = if matches!(item, Item::Pages(_)) { 1 } else { self.shape.data_shards };
+            catalog.holding(item).is_some_and(|holding| holding.intact().and(others).len() < needed)
+        };
+        if old.is_open() && uncopied.iter().any(depends_on_it) {
+            return Err(Error::Refused(format!(
+                "{} could not be copied in full, and the other members lack some of its data: try again when it \
+                 answers, or move it away to give that data up",
+                printable(old.name())
+            )));
         }
         Ok(())
     }
@@ -182,6 +201,10 @@ impl Store {
     fn update_copy(&self, change: impl FnOnce(&mut CopyStatus)) {
         self.repairs.running_copy.lock().as_mut().map(change);
     }
+}
+
+fn is_readable(seat: &Seat) -> bool {
+    seat.is_open() && seat.condition() != Condition::Unresponsive
 }
 
 fn retire_later(seat: Arc<Seat>) {

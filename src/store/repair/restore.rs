@@ -13,7 +13,7 @@ use crate::store::catalog::Item;
 use crate::store::format::{CHECK_BYTES, CellId, Checker, Set};
 use crate::store::pool::{Receipt, Seat};
 use crate::store::read::{Purpose, Reach, Stripe};
-use crate::store::{Event, Result, Span, Store};
+use crate::store::{Error, Event, Result, Span, Store};
 
 /// More holes than this in one segment are merged with their neighbours.
 const MAX_LOSSES_PER_SEGMENT: usize = 1024;
@@ -65,8 +65,8 @@ struct Delivery {
 impl Store {
     pub(super) fn restore(&self, item: Item, scope: &Scope, work: &mut Work) -> Result<()> {
         let deliveries = match item {
-            Item::Segment(id) => self.regenerate_shards(id, scope, work),
-            Item::Pages(number) => self.regenerate_pages(number, scope, work),
+            Item::Segment(id) => self.regenerate_shards(id, scope, work)?,
+            Item::Pages(number) => self.regenerate_pages(number, scope, work)?,
         };
         if deliveries.is_empty() || self.options.read_only {
             return Ok(());
@@ -87,19 +87,24 @@ impl Store {
         }
     }
 
-    fn regenerate_shards(&self, id: SegmentId, scope: &Scope, work: &mut Work) -> Vec<Delivery> {
+    fn regenerate_shards(&self, id: SegmentId, scope: &Scope, work: &mut Work) -> Result<Vec<Delivery>> {
         let has_standby = self.slots_where(|seat| Reach::Any.includes(seat)) != self.online_slots();
         let Some(mut stripe) = Stripe::new(self, id, Purpose::Repair, Reach::Online) else {
-            return Vec::new();
+            return Ok(Vec::new());
         };
         let (mut targets, mut is_whole) = self.load_targets(&mut stripe, id, scope);
         if !is_whole && (has_standby || !stripe.unread.is_empty()) {
             (work.read_bytes, work.reads) = (work.read_bytes + stripe.read_bytes, work.reads + stripe.reads);
-            let Some(wider) = Stripe::new(self, id, Purpose::Repair, Reach::Any) else { return Vec::new() };
+            let Some(wider) = Stripe::new(self, id, Purpose::Repair, Reach::Any) else {
+                return Ok(Vec::new());
+            };
             stripe = wider;
             (targets, is_whole) = self.load_targets(&mut stripe, id, scope);
         }
         let losses = if is_whole { Vec::new() } else { find_losses(&mut stripe, id) };
+        if !is_whole && stripe.was_hindered {
+            return Err(short_of_resources());
+        }
         work.lost_bytes += self.note_losses(id, losses, is_whole);
         (work.read_bytes, work.reads) = (work.read_bytes + stripe.read_bytes, work.reads + stripe.reads);
         work.damaged_files += targets.len() as u64;
@@ -109,8 +114,8 @@ impl Store {
         for seat in targets {
             let shard = stripe.layout.shard(seat.slot);
             let is_whole = is_whole || geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
-            let gains = stripe.decoded.contains(shard) && !stripe.unread.contains(shard);
-            if is_whole || gains || matches!(scope, Scope::Copy(_)) {
+            let gains = stripe.decoded.contains(shard) || matches!(scope, Scope::Copy(_));
+            if is_whole || gains && !stripe.unread.contains(shard) {
                 let parts = Arc::new(stripe.cells.take_file(shard, stripe.checker(shard)));
                 let (name, access) = (stripe.layout.file_name(id, seat.slot), geometry.write_access());
                 deliveries.push(Delivery { seat, name, parts, access, is_whole });
@@ -119,7 +124,7 @@ impl Store {
         if !deliveries.is_empty() {
             work.reed_solomon_bytes += (geometry.data_shards * geometry.file_bytes()) as u64;
         }
-        deliveries
+        Ok(deliveries)
     }
 
     /// Returns the members to write to, and whether all of their cells could be had.
@@ -157,9 +162,9 @@ impl Store {
     }
 
     /// Puts a page file together from the intact cells of as few copies as it takes.
-    fn regenerate_pages(&self, number: FileNumber, scope: &Scope, work: &mut Work) -> Vec<Delivery> {
+    fn regenerate_pages(&self, number: FileNumber, scope: &Scope, work: &mut Work) -> Result<Vec<Delivery>> {
         let item = Item::Pages(number);
-        let Some((file, holding)) = self.catalog.lock().page_file(number) else { return Vec::new() };
+        let Some((file, holding)) = self.catalog.lock().page_file(number) else { return Ok(Vec::new()) };
         let (name, checker) = (file.name(number), Checker::for_pages(self.shape.pool, file.epoch, number));
         let (cells_bytes, is_verify) = (file.cells() * CELL_BYTES, matches!(scope, Scope::Verify));
         let mut merged = Buffer::zeroed(file.file_bytes());
@@ -174,6 +179,7 @@ impl Store {
             }
             let copy = match self.read_file(&seat, name, file.file_bytes()) {
                 Ok(copy) => copy,
+                Err(error) if member::is_shortage(&error) => return Err(short_of_resources()),
                 Err(error) => {
                     self.report_bad_file(item, &seat, Some(&error));
                     continue;
@@ -211,13 +217,13 @@ impl Store {
                 .retain(|seat| matches!(scope, Scope::Copy(_)) || !holding.held.contains(seat.slot.index()));
         }
         if answered.is_empty() || targets.is_empty() {
-            return Vec::new();
+            return Ok(Vec::new());
         }
         work.reed_solomon_bytes += file.file_bytes() as u64;
         let parts = Arc::new(vec![merged]);
         let delivery =
             |seat| Delivery { seat, name, parts: parts.clone(), access: Access::Buffered, is_whole };
-        targets.into_iter().map(delivery).collect()
+        Ok(targets.into_iter().map(delivery).collect())
     }
 
     /// Reads a file, or its first `limit_bytes`, from the medium.
@@ -228,10 +234,7 @@ impl Store {
         limit_bytes: usize,
     ) -> std::io::Result<Vec<u8>> {
         let reader = seat.clone();
-        let job =
-            (seat.lane.clone(), move || reader.directory()?.read_file(name, Access::Direct, limit_bytes));
-        let answer = member::gather(vec![job], Reach::Any.patience(self, limit_bytes)).pop().flatten();
-        answer.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()))
+        member::ask(&seat.lane, move || reader.directory()?.read_file(name, Access::Direct, limit_bytes))
     }
 
     fn deliver(&self, item: Item, scope: &Scope, deliveries: Vec<Delivery>, work: &mut Work) -> Result<()> {
@@ -242,13 +245,12 @@ impl Store {
         let seats: Vec<_> = deliveries.iter().map(|delivery| delivery.seat.clone()).collect();
         let deliveries = Arc::new(deliveries);
         let to_write = deliveries.clone();
-        let outcome =
-            self.write_on(&seats, member::Patience::Full { needed: seats.len() }, move |seat, directory| {
-                let delivery =
-                    to_write.iter().find(|delivery| delivery.seat.slot == seat.slot).expect("one for each");
-                let parts: Vec<&[u8]> = delivery.parts.iter().map(|part| &part[..]).collect();
-                directory.install(delivery.name, &parts, delivery.access)
-            });
+        let outcome = self.write_on(&seats, member::Patience::Unhurried, move |seat, directory| {
+            let delivery =
+                to_write.iter().find(|delivery| delivery.seat.slot == seat.slot).expect("one for each");
+            let parts: Vec<&[u8]> = delivery.parts.iter().map(|part| &part[..]).collect();
+            directory.install(delivery.name, &parts, delivery.access)
+        });
 
         let was_written =
             |delivery: &&Delivery| outcome.receipts.iter().any(|r| r.seat.slot == delivery.seat.slot);
@@ -279,6 +281,11 @@ impl Store {
         });
         catalog.holding(item).is_some()
     }
+}
+
+/// What could not be read for this reason is not lost, so the repair must be tried again.
+fn short_of_resources() -> Error {
+    Error::Failed("the daemon is short of file descriptors or memory: raise its limits".into())
 }
 
 /// The user bytes of a segment that can be neither read nor decoded.

@@ -1,14 +1,18 @@
 //! Scrubbing: reading every file of every member from the medium, and healing what fails its checks.
 
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::restore::{Scope, Work};
+use crate::member::{Condition, Interference};
 use crate::store::catalog::Item;
 use crate::store::format::{MAX_ROOT_BYTES, ScrubRecord};
-use crate::store::pool::Urge;
+use crate::store::pool::{Seat, Urge};
 use crate::store::{Error, Event, Result, ScrubStatus, Store};
+
+/// Time for the look that follows a member's quiet period.
+const SETTLING_MARGIN: Duration = Duration::from_secs(3);
 
 impl Store {
     /// The journal is not read: checkpoint first, which empties it.
@@ -37,7 +41,7 @@ impl Store {
 
     fn scrub_all(&self) -> Result<()> {
         // A label or a whole file that is gone shows in a look, and is then missing like any other.
-        self.look_at_members(Urge::Now);
+        self.let_members_settle()?;
         self.scrub_roots();
         let (online, catalog) = (self.online_slots(), self.catalog.lock());
         let items: Vec<Item> = catalog.items().map(|(item, _)| item).collect();
@@ -71,7 +75,25 @@ impl Store {
             let first = scrub_some();
             second.map_or(Ok(()), |thread| thread.join().expect("a panic aborts")).and(first)
         })?;
-        self.look_at_members(Urge::Now);
+        self.let_members_settle()
+    }
+
+    /// Looks at the members, and waits out `rebuild_delay` for those that will then be taken back.
+    fn let_members_settle(&self) -> Result<()> {
+        let deadline =
+            Instant::now() + self.options.timeout.min(self.options.rebuild_delay + SETTLING_MARGIN);
+        let is_settling = |seat: &Seat| {
+            seat.condition() == Condition::Disturbed(Interference::Disturbed)
+                || !seat.is_online() && seat.blank_until.lock().is_some()
+        };
+        self.look_at_members(Urge::Fresh);
+        while self.options.background
+            && Instant::now() < deadline
+            && !self.slots_where(is_settling).is_empty()
+        {
+            self.check_open()?;
+            self.pause(Duration::from_millis(100));
+        }
         Ok(())
     }
 

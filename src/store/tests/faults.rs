@@ -151,3 +151,12 @@ fn a_rival_root_stops_all_writes() {
     assert_eq!(store.status().state, PoolState::Failed);
     assert!(store.commit().unwrap_err().to_string().contains("another hadafs"));
 }
+
+#[test]
+fn a_scrub_does_not_override_manual_rebuilding() {
+    let pool = Pool::filled();
+    let store = Pool::try_open(&pool.dirs, manual()).unwrap().0;
+    pool.hide(&[1]);
+    store.scrub().unwrap();
+    assert!(!pool.dirs[1].exists());
+}

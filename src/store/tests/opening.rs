@@ -130,3 +130,13 @@ fn read_only_writes_nothing() {
     store.close().unwrap();
     assert!(before == pool.contents(1, "") && !pool.dirs[0].exists());
 }
+
+#[test]
+fn a_stray_name_cannot_use_up_the_epochs() {
+    let pool = Pool::new(2, 2, 64 << 10);
+    let stray = pool.dirs[1].join("epoch-fffffffe-0000000000000000");
+    fs::write(&stray, "").unwrap();
+    assert!(Pool::refusal(&pool.dirs).contains("epoch-fffffffe"));
+    fs::remove_file(stray).unwrap();
+    assert_eq!(pool.open().epoch(), 1);
+}

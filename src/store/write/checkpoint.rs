@@ -144,7 +144,7 @@ impl<'a> Checkpoint<'a> {
         }
         match journal.snapshot.take() {
             Some(snapshot) if snapshot.batch == self.batch => Ok(snapshot),
-            _ if self.store.all_seats().iter().any(|seat| seat.is_full()) => Err(Error::NoSpace),
+            _ if !self.store.full_slots().is_empty() => Err(Error::NoSpace),
             _ => Err(self.store.too_few_members()),
         }
     }

@@ -17,7 +17,7 @@ use super::transaction::{BatchId, Position, Writer};
 use crate::member::{FileName, SegmentId};
 use crate::store::catalog::{Catalog, Item};
 use crate::store::format::{Chunk, Frame, JournalData, Layout};
-use crate::store::{Result, Store};
+use crate::store::{Error, Result, Store};
 
 /// The timer commits batches of this age, so that everything is durable within about a second.
 const COMMIT_AGE: Duration = Duration::from_millis(700);
@@ -155,14 +155,15 @@ impl Store {
 
         // The newest first, since the sealers start from the oldest.
         for (id, is_large) in to_seal.into_iter().rev() {
-            match self.seal(id) {
-                Err(error) if !is_large => {
-                    // The journal can carry this tail. Deleting files must work even when a checkpoint cannot.
-                    log::debug!("a checkpoint is called off: {error}");
-                    self.writer.lock().checkpoint.take_if(|batch| *batch == cut.through);
-                }
-                sealed => sealed?,
+            let Err(error) = self.seal(id) else { continue };
+            // The journal can carry the tail instead, so that deleting files works when sealing does not.
+            let online = self.online_slots();
+            let has_room = online.minus(self.full_slots()).len() >= self.journal_copies(online.len());
+            if is_large && !(matches!(error, Error::NoSpace) && has_room) {
+                return Err(error);
             }
+            log::debug!("the journal carries segment {:x}: {error}", id.0);
+            self.writer.lock().checkpoint.take_if(|batch| *batch == cut.through);
         }
         Ok(cut)
     }

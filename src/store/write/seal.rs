@@ -1,6 +1,6 @@
 //! Sealing: encoding a closed segment and writing its shards.
 //!
-//! A segment leaves memory only once k or more members hold its shards durably. Whoever needs it sealed
+//! A segment leaves memory only once every member online holds its shard durably. Whoever needs it sealed
 //! seals it, or waits for the thread that is doing so; a failure leaves it in memory for another try.
 
 use std::ops::Range;
@@ -13,7 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::member::{Access, Buffer, SegmentId};
 use crate::store::catalog::Holding;
 use crate::store::format::{Checker, Geometry, Layout, Set};
-use crate::store::{Result, Store};
+use crate::store::{Error, Result, Store};
 
 /// Writers wait while more than this is closed but not sealed, or more than two segments if that is less.
 const MAX_CLOSED_BYTES: usize = 96 << 20;
@@ -28,6 +28,8 @@ pub struct Unsealed {
     /// The journal has this much of it, or has no need of it.
     pub(super) journaled_bytes: AtomicUsize,
     closed: AtomicBool,
+    /// A member had no room for its shard.
+    refused: AtomicBool,
     /// Held while sealing. It tells whether the padding has been zeroed.
     sealing: Mutex<bool>,
 }
@@ -39,6 +41,7 @@ impl Unsealed {
             len_bytes: AtomicUsize::new(0),
             journaled_bytes: AtomicUsize::new(0),
             closed: AtomicBool::new(false),
+            refused: AtomicBool::new(false),
             sealing: Mutex::new(false),
         }
     }
@@ -70,6 +73,10 @@ impl Unsealed {
 
     pub fn journaled_bytes(&self) -> usize {
         self.journaled_bytes.load(SeqCst)
+    }
+
+    pub fn was_refused(&self) -> bool {
+        self.refused.load(Relaxed)
     }
 
     pub(super) fn close(&self) {
@@ -116,16 +123,41 @@ impl Store {
         Ok(true)
     }
 
+    /// What is refused again stays marked so, which keeps new data out.
+    pub(in crate::store) fn retry_refused_seals(&self) {
+        let catalog = self.catalog.lock();
+        let refused: Vec<_> =
+            catalog.unsealed.iter().filter(|(_, segment)| segment.was_refused()).map(|(&id, _)| id).collect();
+        drop(catalog);
+        if let Err(error) = refused.into_iter().try_for_each(|id| self.seal(id)) {
+            log::debug!("a segment still cannot be sealed: {error}");
+        }
+    }
+
+    /// More than the segments in memory can ever add up to.
+    pub(in crate::store) fn max_unsealed_bytes(&self) -> usize {
+        2 * (MAX_CLOSED_BYTES + 2 * self.coder.full.capacity_bytes())
+    }
+
     pub(super) fn wait_for_sealers(&self) -> Result<()> {
         let limit_bytes = MAX_CLOSED_BYTES.min(2 * self.coder.full.capacity_bytes());
         loop {
             let catalog = self.catalog.lock();
             let closed = || catalog.unsealed.iter().filter(|(_, segment)| segment.is_closed());
             let closed_bytes: usize = closed().map(|(_, segment)| segment.len_bytes()).sum();
-            let too_many = closed_bytes > limit_bytes || catalog.unsealed.len() > MAX_CLOSED_SEGMENTS;
+            let count = catalog.unsealed.len();
+            let too_many = closed_bytes > limit_bytes || count > MAX_CLOSED_SEGMENTS;
             let Some((&oldest, _)) = closed().next().filter(|_| too_many) else { return Ok(()) };
             drop(catalog);
-            self.seal(oldest)?;
+            match self.seal(oldest) {
+                // No more data is admitted now, and deleting files is the cure.
+                Err(Error::NoSpace)
+                    if closed_bytes <= self.max_unsealed_bytes() / 2 && count <= 2 * MAX_CLOSED_SEGMENTS =>
+                {
+                    return Ok(());
+                }
+                sealed => sealed?,
+            }
         }
     }
 
@@ -136,10 +168,19 @@ impl Store {
     }
 
     fn seal_locked(&self, id: SegmentId, segment: &Arc<Unsealed>, padded: &mut bool) -> Result<()> {
+        let sealed = self.write_shards(id, segment, padded);
+        segment.refused.store(matches!(sealed, Err(Error::NoSpace)), Relaxed);
+        sealed
+    }
+
+    fn write_shards(&self, id: SegmentId, segment: &Arc<Unsealed>, padded: &mut bool) -> Result<()> {
         if !self.catalog.lock().unsealed.contains_key(&id) {
             return Ok(());
         }
         self.wait_for_quorum()?;
+        if !self.full_slots().is_empty() {
+            return Err(Error::NoSpace);
+        }
         let geometry = self.coder.full.shrunk_to(segment.len_bytes());
         // Only once: a member that hung in an earlier try may still be reading the buffer.
         if !std::mem::replace(padded, true) {
@@ -160,7 +201,12 @@ impl Store {
             self.delete_later(|slot| vec![layout.file_name(id, slot)]);
             return Ok(());
         }
-        catalog.seal(id, layout, Holding { held: self.holders(&written?), damaged: Set::EMPTY });
+        let held = self.holders(&written?);
+        // The journal may have these bytes on parity+1 members, which is safer than a shard too few.
+        if !self.full_slots().minus(held).is_empty() {
+            return Err(Error::NoSpace);
+        }
+        catalog.seal(id, layout, Holding { held, damaged: Set::EMPTY });
         catalog.unlogged.insert(id);
         self.changes.fetch_add(1, Relaxed);
         Ok(())

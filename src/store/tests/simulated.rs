@@ -1,0 +1,94 @@
+//! Faults that real directories cannot be given at will: full disks and failing ones.
+
+use super::*;
+use crate::member::sim::{Fault, SimHost};
+
+/// A 4+2 pool on simulated disks. Its `dirs` are of no use to the real filesystem.
+fn simulated() -> (Arc<SimHost>, Pool, Arc<Store>) {
+    let (host, dirs) = (SimHost::new(1), SimHost::paths(6));
+    Store::create(host.clone(), &dirs, &CreateOptions { parity: 2, segment_bytes: Some(256 << 10) }).unwrap();
+    let store = Store::open(host.clone(), &dirs, manual()).unwrap().0;
+    let (top, rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    (host, Pool { top, dirs, written: Vec::new(), rng }, store)
+}
+
+/// Leaves a disk no more room than its ballast takes.
+fn fill(host: &SimHost, dir: &std::path::Path) {
+    let used = host.names(dir).iter().map(|name| host.read_file(dir, name).len() as u64).sum();
+    host.set_capacity(dir, used);
+}
+
+#[test]
+fn full_members_cost_no_redundancy() {
+    let (host, mut pool, store) = simulated();
+    pool.append(&store, 20_000);
+    store.commit().unwrap();
+    pool.dirs[4..].iter().for_each(|dir| host.set_capacity(dir, 0));
+    pool.append(&store, 400_000);
+    store.commit().unwrap();
+    assert!(matches!(store.transaction().checkpoint().finish(b"", || ()), Err(Error::NoSpace)));
+    assert_eq!((store.space().free_bytes, store.space().cleaner_bytes), (0, 0));
+
+    let after = host.after_power_cut(2);
+    pool.dirs[..2].iter().for_each(|dir| after.delete(dir));
+    pool.verify(&Store::open(after, &pool.dirs, Options { read_only: true, ..manual() }).unwrap().0);
+
+    pool.dirs[4..].iter().for_each(|dir| host.set_capacity(dir, 1 << 30));
+    store.reclaim().unwrap();
+    assert!(store.space().free_bytes > 0);
+    assert_eq!(heal(&store).state, PoolState::Healthy);
+}
+
+#[test]
+fn a_full_pool_mounts_after_a_crash_and_can_delete() {
+    let (host, mut pool, store) = simulated();
+    pool.append(&store, 256 << 10);
+    checkpoint(&store);
+    let mut transaction = store.transaction();
+    transaction.release(Span { len: 1, ..pool.written[0].0 });
+    transaction.finish(&[7; 400 << 10]);
+    store.commit().unwrap();
+    let after = host.after_kill(2);
+    pool.dirs.iter().for_each(|dir| fill(&after, dir));
+
+    let store = Store::open(after.clone(), &pool.dirs, manual()).unwrap().0;
+    store.wait_for_room().unwrap();
+    let mut transaction = store.transaction();
+    transaction.release(Span { offset: 1, len: (256 << 10) - 1, ..pool.written[0].0 });
+    transaction.finish(b"");
+    store.reclaim().unwrap();
+    assert!(!after.names(&pool.dirs[0]).iter().any(|name| name.starts_with("shard")));
+}
+
+#[test]
+fn a_member_that_cannot_be_copied_is_kept_while_it_is_needed() {
+    let (host, mut pool, store) = simulated();
+    pool.dirs[..2].iter().for_each(|dir| host.delete(dir));
+    pool.append(&store, 256 << 10);
+    checkpoint(&store);
+    // The lost members are back, but blank.
+    store.look_at_members(crate::store::pool::Urge::Now);
+    host.set_fault(&pool.dirs[5], Some(Fault::Broken));
+    store.status();
+    let refusal = store.replace(&pool.dirs[5], &SimHost::path(6)).unwrap_err();
+    assert!(refusal.to_string().contains("could not be copied"), "{refusal}");
+    host.set_fault(&pool.dirs[5], None);
+    assert_eq!(heal(&store).state, PoolState::Healthy);
+    pool.verify(&store);
+}
+
+#[test]
+fn a_failing_member_does_not_erase_what_is_known_to_be_lost() {
+    let (host, mut pool, store) = simulated();
+    pool.append(&store, 256 << 10);
+    checkpoint(&store);
+    for dir in &pool.dirs[..3] {
+        let shard = host.names(dir).into_iter().find(|name| name.starts_with("shard")).unwrap();
+        host.damage_file(dir, &shard, Vec::clear);
+    }
+    host.set_fault(&pool.dirs[5], Some(Fault::ReadOnly));
+    checkpoint(&store);
+    assert!(store.scrub().unwrap().lost_bytes > 0);
+    assert_eq!(store.status().members[5].state, MemberState::Failing);
+    assert!(!store.losses().is_empty());
+}
