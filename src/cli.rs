@@ -9,6 +9,8 @@ mod extract;
 mod helpers;
 mod manual;
 mod mount;
+mod mounted;
+mod opening;
 mod options;
 mod output;
 mod paths;

@@ -7,6 +7,8 @@
 
 mod contents;
 mod metadata;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 use std::fs::{self, File, Permissions};
@@ -16,7 +18,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use self::tree::Tally;
-use super::mount::open::when_free;
+use super::opening::{Salvage, open_to_salvage, when_free};
 use super::output::{self, count, shown, size};
 use super::{Exit, Failure, Result, paths, status};
 use crate::fs::Fs;
@@ -53,7 +55,7 @@ impl From<rustix::io::Errno> for Trouble {
 
 pub fn run(destination: &Path, dirs: &[PathBuf]) -> Result<Exit> {
     let (destination, dirs) = (paths::resolve(destination)?, paths::resolve_all(dirs)?);
-    let status::Salvage { fs, refusal } = when_free(|| status::open_to_salvage(&dirs))??;
+    let Salvage { fs, refusal } = when_free(|| open_to_salvage(&dirs))??;
     let outcome = extract(&fs, &destination, &dirs);
     fs.close()?;
     let exit = outcome?;

@@ -5,6 +5,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -14,10 +15,11 @@ use clap::{CommandFactory, Parser};
 use super::args::Cli;
 use super::options::Options;
 use super::output::{self, shown};
-use super::{Exit, Result, mount, unmount};
+use super::{Exit, Failure, Result, mount, unmount};
 
 /// At boot, disks and servers come up in their own time.
 const FSTAB_WAIT: Duration = Duration::from_secs(30);
+const FUSE_HELPER: &str = "/sbin/mount.fuse3";
 const UMOUNT_HELPER: &str = "/sbin/umount.fuse.hadafs";
 const USERSPACE_MOUNT_TABLE: &str = "/run/mount/utab";
 
@@ -102,6 +104,21 @@ fn is_fstab_form(arguments: &[OsString]) -> bool {
 }
 
 fn mount(helper: MountHelper, is_called_by_mount: bool) -> Result<Exit> {
+    let has_setuid = |list: &OsString| {
+        list.as_bytes().split(|&byte| byte == b',').any(|option| option.starts_with(b"setuid="))
+    };
+    if is_called_by_mount && !helper.fake && helper.options.iter().any(has_setuid) {
+        // That option is mount.fuse3's. It becomes the user, and calls us again without it.
+        let error = Command::new(FUSE_HELPER)
+            .args([&helper.dir, &helper.mount_point])
+            .args(["-t", "fuse.hadafs", "-o"])
+            .arg(helper.options.join(",".as_ref()))
+            .exec();
+        return Err(Failure::at(
+            FUSE_HELPER.as_ref(),
+            format!("{error}. Install fuse3, which setuid= needs."),
+        ));
+    }
     let mut options = Options { wait: FSTAB_WAIT, ..Options::default() };
     if is_called_by_mount && rustix::process::geteuid().is_root() {
         // These are mount(8)'s defaults, which it does not spell out. mount.fuse3 adds them itself.

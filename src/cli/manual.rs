@@ -98,8 +98,15 @@ fn terms(roff: &mut Roff, heading: &str, terms: impl IntoIterator<Item = (&'stat
     }
 }
 
-fn page(command: Command, section: &str, mut extra: Roff, see_also: &str) -> io::Result<(String, Vec<u8>)> {
+fn page(
+    mut command: Command,
+    section: &str,
+    mut extra: Roff,
+    see_also: &str,
+) -> io::Result<(String, Vec<u8>)> {
     let has_subcommands = command.has_subcommands();
+    // clap_mangen's own synopsis leaves out the values of options, and which arguments repeat.
+    let usage = command.render_usage().to_string();
     let man = Man::new(command)
         .section(section)
         .source(concat!("hadafs ", env!("CARGO_PKG_VERSION")))
@@ -107,7 +114,10 @@ fn page(command: Command, section: &str, mut extra: Roff, see_also: &str) -> io:
     let mut text = Vec::new();
     man.render_title(&mut text)?;
     man.render_name_section(&mut text)?;
-    man.render_synopsis_section(&mut text)?;
+    Roff::new()
+        .control("SH", ["SYNOPSIS"])
+        .text([roman(usage.trim_start_matches("Usage: "))])
+        .to_writer(&mut text)?;
     man.render_description_section(&mut text)?;
     man.render_options_section(&mut text)?;
     if has_subcommands {

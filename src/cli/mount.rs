@@ -4,7 +4,7 @@ mod background;
 mod events;
 mod fallback;
 mod logging;
-pub mod open;
+mod open;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -18,8 +18,8 @@ use self::background::{Launcher, Side};
 use self::events::Notifier;
 use super::options::{LogTarget, Options};
 use super::output::{self, shell_word, shown};
-use super::{Exit, Failure, Result, args, helpers, paths, status, unmount};
-use crate::control::{Client, Mount, MountTable, Server};
+use super::{Exit, Failure, Result, args, helpers, mounted, paths, status, unmount};
+use crate::control::{Mount, MountTable, Server};
 use crate::fs::Fs;
 use crate::fuse;
 
@@ -144,13 +144,13 @@ fn is_mounted_already(request: &Request) -> Result<bool> {
     let point = &request.mount_point;
     let word = shell_word(&shown(point));
     while let Some(mount) = MountTable::read()?.at(point).filter(|mount| mount.is_hadafs()) {
-        match Client::for_mount(mount) {
+        match mounted::reach(mount) {
             Ok(Some(daemon))
                 if request.from_fstab && daemon.hello.member_paths.contains(&shown(&request.dirs[0])) =>
             {
                 return Ok(true);
             }
-            Ok(None) | Err(_) if unmount::clear_if_dead(mount)? || !unmount::is_in_place(mount) => {}
+            Ok(None) => unmount::clear_dead(mount)?,
             _ => {
                 return Err(Failure::at(
                     point,
@@ -201,14 +201,14 @@ impl Daemon {
         if !request.from_fstab {
             options.fsname = format!("hadafs:{}", fs.store().shape().pool);
         }
-        let mut mounted =
+        let mut session =
             fuse::mount(fs.clone(), point, &options).map_err(|error| explain_refusal(point, &error))?;
-        let unmounter = mounted.unmounter();
+        let unmounter = session.unmounter();
         let mount = MountTable::read()?.at(point).filter(|mount| mount.is_hadafs()).cloned();
         let mount = mount.ok_or_else(|| Failure::at(point, "something unmounted it at once. Try again."))?;
         let release = stop.clone();
         let server = Server::start(fs.clone(), mount.clone(), move || release(Stop::Release))?;
-        thread::Builder::new().name("fuse".into()).spawn(move || stop(Stop::SessionEnded(mounted.run())))?;
+        thread::Builder::new().name("fuse".into()).spawn(move || stop(Stop::SessionEnded(session.run())))?;
         Ok(Daemon { fs, mount, unmounter, server, stops })
     }
 
@@ -232,16 +232,18 @@ impl Daemon {
             Stop::Release => log::info!("cutting off what still uses the mount, as unmount asks"),
         }
         // If the mount has gone already, what is at its place now is somebody else's.
-        if unmount::is_in_place(&self.mount)
+        if mounted::is_in_place(&self.mount)
             && let Err(error) = self.unmounter.unmount()
         {
             log::error!("{}: cannot unmount: {error}", shown(point));
         }
+        // Afterwards no member would count as present.
+        let last = self.fs.store().progress();
         let closed = self.fs.close().map_err(|error| format!("the last changes could not be saved: {error}"));
         if closed.is_ok() {
             log::info!("unmounted {}: all is durable", shown(point));
         }
-        self.server.announce_closed(closed.clone().map(|()| self.fs.store().progress()));
+        self.server.announce_closed(closed.clone().map(|()| last));
         closed.map(|()| exit).map_err(|problem| Failure::at(point, problem))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::output::{self, shown};
 use super::progress::Progress;
 use super::status::{self, text};
-use super::{Exit, Failure, Result, paths};
+use super::{Exit, Failure, Result, mounted, paths};
 use crate::control::{Job, Mount, MountTable, Report};
 use crate::store::Status;
 
@@ -14,13 +14,13 @@ use crate::store::Status;
 const OLD_MEMBER_PATIENCE: Duration = Duration::from_secs(2);
 
 pub fn rebuild(mount_point: &Path, json: bool) -> Result<Exit> {
-    let report = run(&status::find_mount(mount_point)?, Job::Rebuild)?;
+    let report = run(&mounted::find(mount_point)?, Job::Rebuild)?;
     conclude(rebuild_summary(&report.status), &report, json)
 }
 
 pub fn replace(mount_point: &Path, old: &Path, new: &Path) -> Result<Exit> {
-    let mount = status::find_mount(mount_point)?;
-    let members = status::connect(&mount)?.hello.member_paths;
+    let mount = mounted::find(mount_point)?;
+    let members = mounted::connect(&mount)?.hello.member_paths;
     // What status shows is accepted as it stands, even if a symlink has taken the member's place since.
     let as_typed = [paths::tidy(&paths::absolute(old)?), paths::from_printable(&old.to_string_lossy())];
     let old = match as_typed.into_iter().find(|path| members.contains(&shown(path))) {
@@ -35,7 +35,7 @@ pub fn replace(mount_point: &Path, old: &Path, new: &Path) -> Result<Exit> {
 }
 
 pub fn scrub(mount_point: &Path, json: bool) -> Result<Exit> {
-    scrub_mount(&status::find_mount(mount_point)?, json)
+    scrub_mount(&mounted::find(mount_point)?, json)
 }
 
 pub fn scrub_all(json: bool) -> Result<Exit> {
@@ -73,7 +73,7 @@ fn run(mount: &Mount, job: Job) -> Result<Report> {
         }
         _ => {}
     };
-    status::connect(mount)?.run(job, show).map_err(|error| Failure::of_daemon(&mount.point, error))
+    mounted::connect(mount)?.run(job, show).map_err(|error| Failure::of_daemon(&mount.point, error))
 }
 
 fn rebuild_summary(status: &Status) -> Vec<String> {

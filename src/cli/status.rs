@@ -1,4 +1,4 @@
-//! `hadafs status`, and what other commands share with it: finding a pool, and judging its state.
+//! `hadafs status`, and the verdict on a pool that other commands share with it.
 
 mod advice;
 mod prometheus;
@@ -6,16 +6,14 @@ pub mod text;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use super::mount::open::when_free;
-use super::output::{self, count, shell_word, shown};
+use super::mounted::{self, connect};
+use super::opening::{Salvage, open_to_salvage, when_free};
+use super::output::{self, count, shown};
 use super::{Exit, Failure, Result, args, paths};
-use crate::control::{Client, Mount, MountTable, Report};
-use crate::fs::Fs;
-use crate::member::Posix;
+use crate::control::{Client, MountTable, Report};
 use crate::store::{self, MemberState, PoolState, Status};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -70,60 +68,11 @@ pub fn warn_if_degraded(subject: &Path, status: &Status) {
     let ill = status.members.iter().filter(|member| member.state != MemberState::Healthy);
     let ill: String =
         ill.map(|member| format!("{} is {}. ", text::member_name(member), member.state)).collect();
-    let state = if status.state == PoolState::Failed { "has failed" } else { "is degraded" };
-    let margin = count(status.can_lose, "more member");
-    output::warn(&format!(
-        "{}: the pool {state}. {ill}It can lose {margin}. See 'hadafs status'.",
-        shown(subject)
-    ));
-}
-
-/// The hadafs mount at a path as typed.
-pub fn find_mount(mount_point: &Path) -> Result<Mount> {
-    let table = MountTable::read()?;
-    let point = paths::resolve(mount_point)?;
-    let problem = match table.at(&point) {
-        Some(mount) if mount.is_hadafs() => return Ok(mount.clone()),
-        Some(mount) => format!("the filesystem mounted here is {}, not hadafs.", mount.fs_type),
-        None => "no hadafs pool is mounted here.".into(),
+    let (state, margin) = match status.state {
+        PoolState::Failed => ("has failed", String::new()),
+        _ => ("is degraded", format!("It can lose {}. ", count(status.can_lose, "more member"))),
     };
-    let next_step = match enclosing_mount(&table, &point) {
-        Some(mount) => format!("Name its mount point, {}.", shown(&mount.point)),
-        None => "To list those that are mounted: findmnt -t fuse.hadafs".into(),
-    };
-    Err(Failure::at(&point, format!("{problem} {next_step}")))
-}
-
-fn enclosing_mount<'a>(table: &'a MountTable, path: &Path) -> Option<&'a Mount> {
-    path.ancestors().find_map(|ancestor| table.at(ancestor)).filter(|mount| mount.is_hadafs())
-}
-
-pub fn connect(mount: &Mount) -> Result<Client> {
-    Client::for_mount(mount).map_err(|error| Failure::of_daemon(&mount.point, error))?.ok_or_else(|| {
-        let word = shell_word(&shown(&mount.point));
-        Failure::at(
-            &mount.point,
-            format!("its daemon is gone. Mount the pool again, or run: hadafs unmount {word}"),
-        )
-    })
-}
-
-/// A pool that is not mounted, open for reading in whatever state it is.
-pub struct Salvage {
-    pub fs: Arc<Fs>,
-    /// Why a mount would be refused. Then its files may be out of date, even those that can be read.
-    pub refusal: Option<store::Error>,
-}
-
-pub fn open_to_salvage(dirs: &[PathBuf]) -> store::Result<Salvage> {
-    let open = |salvage| {
-        Fs::open(Arc::new(Posix), dirs, store::Options { read_only: true, salvage, ..Default::default() })
-    };
-    match open(false) {
-        Ok(fs) => Ok(Salvage { fs, refusal: None }),
-        Err(error @ (store::Error::Busy { .. } | store::Error::Refused(_))) => Err(error),
-        Err(error) => Ok(Salvage { fs: open(true)?, refusal: Some(error) }),
-    }
+    output::warn(&format!("{}: the pool {state}. {ill}{margin}See 'hadafs status'.", shown(subject)));
 }
 
 fn fetch(typed: &[PathBuf]) -> Result<Report> {
@@ -145,7 +94,7 @@ fn fetch(typed: &[PathBuf]) -> Result<Report> {
             drop(daemons);
             when_free(|| open_to_salvage(&dirs))??
         }
-        Err(error) => match enclosing_mount(&MountTable::read()?, &dirs[0]) {
+        Err(error) => match mounted::enclosing(&MountTable::read()?, &dirs[0]) {
             Some(mount) => return ask(connect(mount)?),
             None => return Err(error.into()),
         },

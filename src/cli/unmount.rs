@@ -3,17 +3,13 @@
 use std::io;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::output::{self, shell_word, shown};
-use super::{Exit, Failure, Result, paths, status};
-use crate::control::{Client, Mount, MountTable, Released};
-
-/// For the kernel to finish off a daemon that was killed a moment ago.
-const DEATH_PATIENCE: Duration = Duration::from_secs(5);
+use super::{Exit, Failure, Result, mounted, status};
+use crate::control::{Client, Mount, Released};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -26,19 +22,15 @@ pub enum Mode {
 }
 
 pub fn run(mount_point: &Path, mode: Mode) -> Result<Exit> {
-    let mount = status::find_mount(mount_point)?;
+    let mount = mounted::find(mount_point)?;
     let point = &mount.point;
-    let daemon = Client::for_mount(&mount)
-        .and_then(|daemon| daemon.map(|mut daemon| daemon.hold().map(|()| daemon)).transpose());
-    let daemon = match daemon {
+    let hold = |mut daemon: Client| daemon.hold().map(|()| daemon);
+    let daemon = match mounted::reach(&mount).and_then(|daemon| daemon.map(hold).transpose()) {
         Ok(Some(daemon)) => daemon,
-        _ if clear_if_dead(&mount)? => return Ok(Exit::Done),
-        unreachable => {
+        Ok(None) => return clear_dead(&mount).map(|()| Exit::Done),
+        Err(why) => {
             // A mount that cannot be removed would be worse than one removed without a receipt.
             unmount(point, mode == Mode::Lazy)?;
-            let why = unreachable
-                .err()
-                .map_or("its daemon cannot be reached from here.".into(), |why| why.to_string());
             let problem = Failure::at(point, format!("unmounted, but not known to be durable: {why}"));
             if mode == Mode::Release {
                 return Err(problem);
@@ -63,20 +55,17 @@ pub fn run(mount_point: &Path, mode: Mode) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-/// Removes a mount if the kernel says that its daemon is gone, and tells whether it did.
-pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
-    let point = mount.point.clone();
-    // Unlike stat, statfs is never answered from a cache.
-    let answer = paths::within(DEATH_PATIENCE, move || rustix::fs::statfs(&point));
-    if !matches!(answer, Some(Err(Errno::NOTCONN | Errno::CONNABORTED))) {
-        return Ok(false);
+/// Removes a mount whose daemon is dead, even if files are open in it.
+pub fn clear_dead(mount: &Mount) -> Result<()> {
+    if mounted::is_in_place(mount) {
+        unmount(&mount.point, true)?;
+        output::warn(&format!(
+            "{}: cleared a mount whose daemon had died. What was synced is safe; the last second of other \
+             changes may be lost.",
+            shown(&mount.point)
+        ));
     }
-    unmount(&mount.point, true)?;
-    output::warn(&format!(
-        "{}: cleared a mount whose daemon had died. What was synced is safe; the last second of other changes may be lost.",
-        shown(&mount.point)
-    ));
-    Ok(true)
+    Ok(())
 }
 
 fn unmount(point: &Path, lazy: bool) -> Result<()> {
@@ -119,9 +108,4 @@ fn unmount_as_user(point: &Path, lazy: bool) -> io::Result<()> {
             complaint.trim_end()
         )))
     }
-}
-
-/// Whether `mount` is still the visible one at its mount point.
-pub fn is_in_place(mount: &Mount) -> bool {
-    MountTable::read().is_ok_and(|table| table.at(&mount.point) == Some(mount))
 }

@@ -17,6 +17,8 @@ const SEARCH_PATIENCE: Duration = Duration::from_millis(400);
 pub enum Error {
     #[error("it was mounted by user {0}. Run the command as that user or as root.")]
     NotOwner(u32),
+    #[error("its daemon has no socket that can be seen from here. If it is dead, use umount.")]
+    NoSocket,
     #[error("its daemon does not answer. Check whether the process is stopped.")]
     Silent,
     #[error("its daemon ended unexpectedly. See its log, and mount the pool again.")]
@@ -58,7 +60,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// The daemon that serves `mount`, if it lives.
+    /// The daemon that serves `mount`, if it has a socket.
     pub fn for_mount(mount: &Mount) -> Result<Option<Client>, Error> {
         Client::for_mount_within(mount, PATIENCE)
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender};
 use rustix::process::{Pid, Signal};
 
-use crate::cli::output::{one_line, shown, size};
+use crate::cli::output::{one_line, shown};
 use crate::cli::{Failure, Result};
 use crate::store::Event;
 
@@ -97,32 +97,21 @@ impl Running {
 
 /// Every variable is always set, so that none is inherited from a program that mounted this pool.
 fn variables(event: Event) -> [(&'static str, OsString); 5] {
-    let (name, member, message, bytes, read_bytes) = match event {
-        Event::MemberLost { path, reason } => {
-            let message = format!("lost member {}: {reason}", shown(&path));
-            ("member_lost", Some(path), message, None, None)
-        }
-        Event::MemberReturned { path } => {
-            let message = format!("member {} is back", shown(&path));
-            ("member_returned", Some(path), message, None, None)
-        }
+    let message = one_line(&event.to_string());
+    let (name, member, bytes, read_bytes) = match event {
+        Event::MemberLost { path, .. } => ("member_lost", Some(path), None, None),
+        Event::MemberReturned { path } => ("member_returned", Some(path), None, None),
         Event::RebuildFinished { rebuilt_bytes, read_bytes } => {
-            let message = format!("rebuilt {} from {} of reads", size(rebuilt_bytes), size(read_bytes));
-            ("rebuild_finished", None, message, Some(rebuilt_bytes), Some(read_bytes))
+            ("rebuild_finished", None, Some(rebuilt_bytes), Some(read_bytes))
         }
-        Event::DamageFound { path, detail } => {
-            let message = format!("damage in {}: {detail}", shown(&path));
-            ("damage_found", Some(path), message, None, None)
-        }
-        Event::DataLost { bytes } => {
-            ("data_lost", None, format!("{} cannot be recovered", size(bytes)), Some(bytes), None)
-        }
+        Event::DamageFound { path, .. } => ("damage_found", Some(path), None, None),
+        Event::DataLost { bytes } => ("data_lost", None, Some(bytes), None),
     };
     let number = |value: Option<u64>| value.map(|value| value.to_string()).unwrap_or_default().into();
     [
         ("HADAFS_EVENT", name.into()),
         ("HADAFS_MEMBER", member.unwrap_or_default().into()),
-        ("HADAFS_MESSAGE", one_line(&message).into()),
+        ("HADAFS_MESSAGE", message.into()),
         ("HADAFS_BYTES", number(bytes)),
         ("HADAFS_READ_BYTES", number(read_bytes)),
     ]

@@ -15,21 +15,29 @@ pub fn steps(report: &Report) -> Vec<String> {
         );
         return steps;
     }
-    if !report.unreadable_files.is_empty() {
-        steps.push(match status.state {
-            PoolState::Healthy => "Restore the unreadable files from a backup, or delete them.".into(),
-            _ => "Bring back any member that is away. If files are still unreadable, restore or delete them."
-                .into(),
-        });
-    }
-    if status.state != PoolState::Healthy && (report.pid.is_none() || status.read_only) {
-        steps.push("Mount the pool for writing: nothing is repaired until then.".into());
+    let any_is = |state| status.members.iter().any(|member| member.state == state);
+    let has_losses = !report.unreadable_files.is_empty();
+    if has_losses {
+        let is_present = |member: &MemberStatus| {
+            matches!(
+                member.state,
+                MemberState::Healthy | MemberState::Stale | MemberState::Rebuilding | MemberState::Full
+            )
+        };
+        if !status.members.iter().all(is_present) {
+            steps.push("First bring back any member that is away: it may hold what is lost.".into());
+        }
+        steps.push("Restore the unreadable files from a backup, or delete them.".into());
     }
     let mount_point = report.mount_point.as_deref().map_or("MOUNTPOINT".into(), shell_word);
-    steps.extend(status.members.iter().filter_map(|member| for_member(member, &mount_point)));
-    if steps.is_empty() && status.state == PoolState::Degraded {
-        steps.push(format!("Run: hadafs rebuild {mount_point}"));
+    if status.state != PoolState::Healthy && (report.pid.is_none() || status.read_only) {
+        steps.push("Mount the pool for writing: nothing is repaired until then.".into());
+    } else if status.state == PoolState::Rebuilding {
+        steps.push("Let the rebuild finish. The pool can be used meanwhile.".into());
+    } else if any_is(MemberState::Stale) && !has_losses {
+        steps.push(format!("Stale members catch up by themselves, unless rebuild=manual. To start now: hadafs rebuild {mount_point}"));
     }
+    steps.extend(status.members.iter().filter_map(|member| for_member(member, &mount_point)));
     steps
 }
 
@@ -42,20 +50,12 @@ fn for_member(member: &MemberStatus, mount_point: &str) -> Option<String> {
     let replace = format!("hadafs replace {mount_point} {} NEW", shell_word(path));
     let rebuild = format!("hadafs rebuild {mount_point}");
     let step = match member.state {
-        MemberState::Healthy
-            if member.read_errors == 0 && member.write_errors == 0 && member.checksum_errors == 0 =>
-        {
-            return None;
-        }
-        MemberState::Healthy => {
-            format!("it has had errors. Check its disk. If they keep coming, run: {replace}")
-        }
-        MemberState::Rebuilding => "wait for its rebuild. The pool can be used meanwhile.".into(),
-        MemberState::Stale => {
-            format!("unless rebuild=manual is set, it catches up by itself. To start now, run: {rebuild}")
+        MemberState::Healthy | MemberState::Stale | MemberState::Rebuilding => {
+            let has_had_errors = [member.read_errors, member.write_errors, member.checksum_errors] != [0; 3];
+            has_had_errors.then(|| format!("it has had errors. If they keep coming, run: {replace}"))?
         }
         MemberState::Missing => {
-            format!("put it back, or regenerate it in place with '{rebuild}', or elsewhere with: {replace}")
+            format!("a mount regenerates it in place, unless rebuild=manual. To start now: {rebuild}")
         }
         MemberState::Unmounted => format!("mount its filesystem, or a blank one, there. Or run: {replace}"),
         MemberState::Slow | MemberState::Unresponsive => {
