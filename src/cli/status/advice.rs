@@ -55,7 +55,9 @@ fn for_member(member: &MemberStatus, mount_point: &str) -> Option<String> {
             has_had_errors.then(|| format!("it has had errors. If they keep coming, run: {replace}"))?
         }
         MemberState::Missing => {
-            format!("a mount regenerates it in place, unless rebuild=manual. To start now: {rebuild}")
+            format!(
+                "it is regenerated in place, unless rebuild=manual. To start now: {rebuild}\n    To move it: {replace}"
+            )
         }
         MemberState::Unmounted => format!("mount its filesystem, or a blank one, there. Or run: {replace}"),
         MemberState::Slow | MemberState::Unresponsive => {
