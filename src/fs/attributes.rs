@@ -86,10 +86,10 @@ impl Fs {
             inode.atime <= inode.mtime.max(inode.ctime) || now.seconds_since(inode.atime) >= SECONDS_PER_DAY;
         // A file dated in the future is always stale. Once a second is enough for it.
         let is_repeat = inode.atime > inode.ctime && now.seconds_since(inode.atime) == 0;
-        if policy == Atime::Relative && (!is_stale || is_repeat) {
+        if policy == Atime::Relative && (!is_stale || is_repeat) || !self.has_spare_room() {
             return Ok(());
         }
-        let (_locked, inode) = self.lock_inode(ino)?;
-        Ok(self.save(&Inode { atime: Time::now(), ..inode })?)
+        let _locked = self.locks.write([ino]);
+        Ok(self.save(&Inode { atime: Time::now(), ..self.inode(ino)? })?)
     }
 }

@@ -40,8 +40,10 @@ impl Fs {
     pub(super) fn return_unused_numbers(&self) {
         // Whoever holds the lock is waiting on the members, and closing must not.
         let unused = self.numbers.try_lock().map(|mut numbers| std::mem::take(&mut numbers.0));
+        // Numbers are cheap: they must not be what makes the last commit fail.
+        let unused = unused.filter(|unused| !unused.is_empty() && self.has_spare_room());
         let transaction = self.store().transaction();
-        if let Some(unused) = unused.filter(|unused| !unused.is_empty()) {
+        if let Some(unused) = unused {
             self.finish(transaction, set_limit(unused.start));
         }
     }

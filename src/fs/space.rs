@@ -39,6 +39,11 @@ impl Fs {
         }
     }
 
+    /// Whether a change that nobody asked for can be made without using what is kept for deleting files.
+    pub(super) fn has_spare_room(&self) -> bool {
+        self.store().space().cleaner_bytes > 0 && self.index.wait_for_room().is_ok()
+    }
+
     /// Finds room for data and index entries, cleaning if need be. Hold no lock.
     pub(super) fn admit(&self, data_bytes: u64, index_bytes: usize) -> Result<Admission<'_>> {
         if self.is_read_only() {

@@ -21,12 +21,20 @@ pub struct Adapter {
     pub fs: Arc<Fs>,
     pub listings: Listings,
     pub options: MountOptions,
+    /// At most one for each thread. A stack, so that the next read gets one that is in the CPU's cache.
+    pub read_buffers: Mutex<Vec<Vec<u8>>>,
     last_logged: Mutex<Option<Instant>>,
 }
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, options: &MountOptions) -> Adapter {
-        Adapter { fs, listings: Listings::default(), options: options.clone(), last_logged: Mutex::new(None) }
+        Adapter {
+            fs,
+            listings: Listings::default(),
+            options: options.clone(),
+            read_buffers: Mutex::default(),
+            last_logged: Mutex::new(None),
+        }
     }
 
     /// The one place where an error becomes a number, and so where its cause is logged.

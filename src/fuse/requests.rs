@@ -4,7 +4,6 @@
 //! need no state: an inode lives as long as the kernel knows it. So we decline OPEN, CREATE and FLUSH, and
 //! the kernel stops sending them, keeps its cached pages, and makes files with MKNOD. It also does locks.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -34,10 +33,6 @@ const MAX_BACKGROUND_REQUESTS: u16 = 64;
 /// The least that an entry takes in the reply to READDIR, and to READDIRPLUS.
 const DIRENT_BYTES: usize = 32;
 const DIRENT_PLUS_BYTES: usize = 160;
-
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -234,14 +229,14 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        READ_BUFFER.with_borrow_mut(|buffer| {
-            buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.fs.read(Ino(ino.0), offset, &mut buffer[..size as usize]);
-            match read.inspect(|_| self.accessed(ino, self.atime(flags.0))) {
-                Ok(len) => reply.data(&buffer[..len]),
-                Err(error) => reply.error(self.errno(ino, &error)),
-            }
-        });
+        let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
+        buffer.resize(buffer.len().max(size as usize), 0);
+        let read = self.fs.read(Ino(ino.0), offset, &mut buffer[..size as usize]);
+        match read.inspect(|_| self.accessed(ino, self.atime(flags.0))) {
+            Ok(len) => reply.data(&buffer[..len]),
+            Err(error) => reply.error(self.errno(ino, &error)),
+        }
+        self.read_buffers.lock().push(buffer);
     }
 
     fn write(
