@@ -139,6 +139,7 @@ impl Fs {
     }
 
     /// Stops as a crash would, writing nothing more.
+    #[cfg(test)]
     pub fn abandon(&self) {
         self.is_closed.store(true, Ordering::SeqCst);
         self.index.abandon();

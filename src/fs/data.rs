@@ -16,6 +16,7 @@ use crate::store;
 impl Fs {
     /// Fills `out` from `offset` on, and returns how much the file had: less only at its end.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        self.upkeep.note_work(out.len());
         let mut stale = None;
         loop {
             let mut parts = Extents::new();

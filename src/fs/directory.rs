@@ -84,7 +84,7 @@ impl Fs {
     pub fn lookup(&self, directory: Ino, name: &OsStr) -> Result<Option<Ino>> {
         match name.as_bytes() {
             b"." => Ok(Some(self.inode(directory)?.ino)),
-            b".." => Ok(Some(self.directory(directory)?.parent)),
+            b".." => Ok(Some(self.live_directory(directory)?.parent)),
             _ => Ok(self.find_link(Place::new(directory, name)?)?.map(|link| link.ino)),
         }
     }

@@ -31,7 +31,8 @@ impl Fs {
     /// What `df` shows.
     pub fn usage(&self) -> Usage {
         let space = self.store().space();
-        let winnable_bytes = policy::winnable_bytes(self.store());
+        // Somebody else's files can leave the cleaner no room to work in.
+        let winnable_bytes = if space.cleaner_bytes > 0 { policy::winnable_bytes(self.store()) } else { 0 };
         let available_bytes = space.free_bytes + winnable_bytes.min(space.reclaimable_bytes);
         Usage {
             total_bytes: space.capacity_bytes,

@@ -17,7 +17,7 @@ use crate::store::{Error, Result};
 
 const TICK: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(10);
-/// Users who write or delete faster than this are busy, counting each operation as so many bytes more.
+/// Users who read, write or delete faster than this are busy, counting each operation as so many bytes more.
 const BUSY_BYTES_PER_SECOND: f64 = (4 << 20) as f64;
 const OPERATION_BYTES: usize = 8 << 10;
 
@@ -34,7 +34,7 @@ impl Upkeep {
         Upkeep { work_bytes: AtomicU64::new(0), has_pending: AtomicBool::new(true), thread: Mutex::new(None) }
     }
 
-    /// Notes an operation that writes `bytes`, or deletes.
+    /// Notes an operation that reads or writes `bytes`, or deletes.
     pub fn note_work(&self, bytes: usize) {
         self.work_bytes.fetch_add((bytes + OPERATION_BYTES) as u64, Relaxed);
     }
