@@ -49,6 +49,8 @@ if [[ ! ${HADAFS_SANDBOX:-} ]]; then run_in_sandbox "$@"; fi
 WORK=$HADAFS_SANDBOX
 unset HADAFS_SANDBOX
 cd "$WORK"
+# Killed daemons leave their sockets and mount records in these.
+for dir in /run/hadafs /run/mount; do mount --mkdir -t tmpfs -o mode=755 private "$dir"; done
 
 MNT=$WORK/mnt        # where mount_pool mounts
 LOG=$WORK/daemon.log # the daemons' stderr. The end of each $WORK/*.log is shown after a failure.
@@ -136,6 +138,21 @@ wait_until() {
     done
 }
 
+# assert_within SECONDS COMMAND...: for promised deadlines, never for speed. Leaves the time taken in $TOOK.
+assert_within() {
+    local start=$EPOCHREALTIME
+    "${@:2}"
+    TOOK=$(ratio "$EPOCHREALTIME - $start" 1)
+    assert_le "$TOOK" "$1" "the time in seconds for '${*:2}'"
+}
+
+# put NAME SIZE: writes random bytes to $WORK/expected/NAME, and with dd and fsync to $MNT/NAME.
+put() {
+    mkdir -p "$WORK/expected"
+    random_file "$WORK/expected/$1" "$2"
+    dd if="$WORK/expected/$1" of="$MNT/$1" bs=1M conv=fsync status=none
+}
+
 ## Pools and mounts
 
 # new_members COUNT: sets MEMBERS to that many new, empty directories.
@@ -158,7 +175,7 @@ new_pool() {
 }
 
 # Reads the mount table, because a dead or hung mount cannot be asked.
-is_mounted() { grep -qF " ${1:-$MNT} " /proc/self/mountinfo; }
+is_mounted() { grep -qF " ${1:-$MNT} " /proc/self/mounts; }
 
 is_running() { [[ -e /proc/$1 ]] && ! grep -qs '^State:.Z' "/proc/$1/status"; }
 has_ended() { ! is_running "$1"; }
@@ -204,6 +221,21 @@ lose_members() {
 
 # daemon_io FIELD: a counter of /proc/PID/io, such as rchar or read_bytes.
 daemon_io() { awk -v field="$1:" '$1 == field { print $2 }' "/proc/$DAEMON/io"; }
+
+# assert_survives EXPECTED INDEX...: loses those members between two mounts, so that no cache or journal can
+# answer, and compares $MNT with the tree EXPECTED. Leaves the pool mounted, degraded, with rebuild=manual.
+assert_survives() {
+    unmount_pool
+    lose_members "${@:2}"
+    mount_pool -o rebuild=manual
+    assert_same "$1" "$MNT"
+    assert_status '.state == "degraded" and .decoded_bytes > 0 and .journal_only_bytes == 0'
+}
+
+rebuild_pool() { assert_exit 0 hadafs rebuild "$MNT"; }
+
+# shard_bytes INDEX: the length of all that member's shards.
+shard_bytes() { find "${MEMBERS[$1]}" -name 'shard-*' -printf '%s\n' | awk '{ n += $1 } END { printf "%.0f", n }'; }
 
 ## Status
 

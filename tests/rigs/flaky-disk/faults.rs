@@ -5,7 +5,7 @@
 //! | `delay_ms N` | Every call takes N ms longer. |
 //! | `spin_up_ms N` | The first call that needs the platters starts a wait of N ms, which later ones share. |
 //! | `read_rate N` | All reads together move N bytes a second. |
-//! | `fail CALL,... ERRNO N` | Every Nth of these calls fails. A failed `fsync` discards the unsynced bytes. |
+//! | `fail CALL,... ERRNO N` | Every Nth of these calls fails. But for EINTR, a failed `fsync` discards the unsynced bytes. |
 //! | `short` | Reads and writes move half of what was asked. |
 //! | `stale` | Files that were open when the rules changed give ESTALE. |
 //!

@@ -90,10 +90,17 @@ impl Disk {
         Ok(attr)
     }
 
-    fn read_bytes(&self, node: &Node, handle: FileHandle, offset: u64, size: u32) -> io::Result<Vec<u8>> {
+    fn read_bytes(
+        &self,
+        node: &Node,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+    ) -> io::Result<Vec<u8>> {
         // The label is read so often that a real host would have it cached.
         let label_ino = fs::metadata(self.source.join("label")).map(|label| label.ino()).ok();
-        if label_ino == Some(node.file.metadata()?.ino()) {
+        if label_ino == Some(node.file.metadata()?.ino()) && flags.0 & libc::O_DIRECT == 0 {
             self.faults.cached_call("read")?
         } else {
             self.faults.disk_call("read")?
@@ -114,8 +121,12 @@ impl Disk {
     }
 
     fn sync(&self, node: &Node) -> io::Result<()> {
+        let outcome = self.faults.disk_call("fsync");
+        if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted) {
+            return outcome;
+        }
         let unsynced = mem::take(&mut *node.unsynced.lock());
-        if let Err(error) = self.faults.disk_call("fsync") {
+        if let Err(error) = outcome {
             for range in unsynced {
                 node.file.write_all_at(&vec![0; (range.end - range.start) as usize], range.start)?;
             }
@@ -230,11 +241,12 @@ impl Filesystem for Disk {
         handle: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.read_bytes(&self.node(ino), handle, offset, size), |bytes| reply.data(&bytes))
+        answer!(reply, self.read_bytes(&self.node(ino), handle, offset, size, flags), |bytes| reply
+            .data(&bytes))
     }
 
     fn write(
