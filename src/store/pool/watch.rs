@@ -99,12 +99,14 @@ impl Store {
     /// A slow call may be a drive spinning up. The others are then woken too, instead of one after another.
     fn wake_together(&self) {
         let (seats, mut woken_at) = (self.online_seats(), self.quorum.woken_at.lock());
-        let is_spinning_up = seats.iter().any(|seat| seat.lane.busy_for() >= STATUS_PATIENCE / 2);
+        // A member that is briefly busy, as with its look, may be answering from a cache and still asleep.
+        let is_waiting = |seat: &Arc<Seat>| seat.lane.busy_for() >= STATUS_PATIENCE / 2;
+        let is_spinning_up = seats.iter().any(is_waiting);
         if !is_spinning_up || woken_at.is_some_and(|at| at.elapsed() < WAKE_PERIOD) {
             return;
         }
         *woken_at = Some(Instant::now());
-        for seat in seats.into_iter().filter(|seat| seat.lane.busy_for().is_zero()) {
+        for seat in seats.into_iter().filter(|seat| !is_waiting(seat)) {
             seat.lane.clone().submit(move || {
                 if let Err(error) =
                     seat.operate(|directory| directory.read_file(FileName::Label, Access::Direct, 1))
