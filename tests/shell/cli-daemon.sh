@@ -142,3 +142,12 @@ assert_exit 0 timeout 30 "$HADAFS" mount -o timeout=2 "${MEMBERS[@]}" "$MNT"
 assert_same data "$MNT/hung"
 kill -CONT "$bindfs"
 hadafs unmount "$MNT"
+
+step "and while all of them hang"
+MEMBERS=("${MEMBERS[5]}"/all{0..3})
+create_pool
+start -o timeout=4
+kill -STOP "$bindfs"
+assert_fails "Too few members answer|^failed" timeout 10 "$HADAFS" status "$MNT"
+timeout 30 "$HADAFS" unmount "$MNT" || (($? == 1))
+if is_mounted; then fail "the hung pool is still mounted"; fi

@@ -65,6 +65,14 @@ on_terminal env NO_COLOR=1 "$HADAFS" status "$MNT"
 [[ $OUTPUT != *$'\e'* ]] || fail "NO_COLOR was ignored"
 assert_fails "cannot write" sh -c "'$HADAFS' status '$MNT' >/dev/full"
 
+step "a member leaves and returns"
+mv "${MEMBERS[5]}" away
+wait_until 10 saw_event member_lost "${MEMBERS[5]}"
+mv away "${MEMBERS[5]}"
+wait_until 10 saw_event member_returned "${MEMBERS[5]}"
+hadafs rebuild "$MNT" >/dev/null
+rm events
+
 step "degraded, as --watch sees it happen"
 "$HADAFS" status --watch --json "$MNT" >watched &
 wait_until 10 test -s watched

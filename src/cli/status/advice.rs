@@ -3,27 +3,33 @@
 use super::text::member_name;
 use crate::cli::output::shell_word;
 use crate::control::Report;
-use crate::store::{MemberState, MemberStatus, PoolState};
+use crate::store::{MemberState, MemberStatus, PoolState, Status};
+
+fn is_present(member: &MemberStatus) -> bool {
+    use MemberState::{Full, Healthy, Rebuilding, Stale};
+    matches!(member.state, Healthy | Stale | Rebuilding | Full)
+}
+
+/// A pool that is short of members has not failed yet while they may only be slow.
+pub fn has_enough_members(status: &Status) -> bool {
+    status.members.iter().filter(|member| is_present(member)).count() >= status.data_shards
+}
 
 pub fn steps(report: &Report) -> Vec<String> {
     let status = &report.status;
     let mut steps = Vec::new();
     if status.state == PoolState::Failed {
-        steps.push("Bring back the members that are away, and do not empty or reuse any. If they have moved, name them all.".into());
-        steps.push(
-            "If they are gone for good, save what is left with: hadafs extract --to DEST DIR...".into(),
-        );
+        steps.push(if has_enough_members(status) {
+            "Enough members are here. A warning above, or the daemon's log, says what else is wrong.".into()
+        } else {
+            "Bring back the members that are away, and empty none. If they have moved, name them all.".into()
+        });
+        steps.push("As a last resort, save what is left with: hadafs extract --to DEST DIR...".into());
         return steps;
     }
     let any_is = |state| status.members.iter().any(|member| member.state == state);
     let has_losses = !report.unreadable_files.is_empty();
     if has_losses {
-        let is_present = |member: &MemberStatus| {
-            matches!(
-                member.state,
-                MemberState::Healthy | MemberState::Stale | MemberState::Rebuilding | MemberState::Full
-            )
-        };
         if !status.members.iter().all(is_present) {
             steps.push("First bring back any member that is away: it may hold what is lost.".into());
         }

@@ -51,6 +51,9 @@ fn headline(report: &Report) -> String {
     let (style, answer) = match verdict(report) {
         _ if status.state == PoolState::Failed => (BAD, "The pool cannot be used as it is.".to_owned()),
         Exit::Unreadable => (BAD, "Some data is unreadable.".to_owned()),
+        Exit::Degraded if !advice::has_enough_members(status) => {
+            (BAD, "Too few members answer, so reads and writes must wait.".to_owned())
+        }
         Exit::Degraded => (POOR, format!("All data is readable. {margin}")),
         _ => (GOOD, format!("All data is safe. {margin}")),
     };
