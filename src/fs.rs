@@ -12,7 +12,7 @@
 //! Lock order: `cleaner`, `numbers`, `renaming`, inode locks (by stripe), the store's transaction. `pins`
 //! and `readers` are leaves. No inode lock is held while reading data, committing or waiting for room.
 
-mod acl;
+pub(crate) mod acl;
 mod attributes;
 #[cfg(test)]
 mod audit;

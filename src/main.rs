@@ -6,8 +6,12 @@ mod fs;
 mod fuse;
 mod index;
 mod member;
+#[cfg(test)]
+mod simulator;
 mod store;
 mod text;
+#[cfg(test)]
+mod untrusted;
 mod wire;
 
 fn main() -> std::process::ExitCode {

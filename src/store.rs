@@ -22,7 +22,7 @@ mod background;
 mod catalog;
 mod coder;
 mod error;
-mod format;
+pub(crate) mod format;
 mod open;
 mod options;
 mod pool;

@@ -7,6 +7,7 @@ mod calls;
 mod medium;
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -58,9 +59,10 @@ struct Machine {
 /// All that outlives a process.
 #[derive(Clone, Default)]
 struct Disks {
-    by_path: BTreeMap<PathBuf, Disk>,
+    by_path: BTreeMap<OsString, Disk>,
     /// Every directory there has been, since descriptors outlive them. The position is the inode number.
     folders: Vec<Folder>,
+    last_changed: usize,
     ignored_sync: Option<IgnoredSync>,
 }
 
@@ -75,7 +77,7 @@ struct Disk {
 
 impl Disks {
     fn disk(&mut self, path: &Path) -> &mut Disk {
-        if !self.by_path.contains_key(path) {
+        if !self.by_path.contains_key(path.as_os_str()) {
             let device = self.by_path.len() as u64 + 1;
             let disk = Disk {
                 device,
@@ -84,9 +86,9 @@ impl Disks {
                 capacity_bytes: DEFAULT_CAPACITY_BYTES,
                 fault: None,
             };
-            self.by_path.insert(path.to_owned(), disk);
+            self.by_path.insert(path.into(), disk);
         }
-        self.by_path.get_mut(path).unwrap()
+        self.by_path.get_mut(path.as_os_str()).unwrap()
     }
 
     fn add_folder(&mut self) -> usize {
@@ -132,9 +134,15 @@ impl SimHost {
         let mut disks = self.0.lock().disks.clone();
         let mut rng = Rng::with_seed(seed);
         // Mirrors hide a missing sync unless they all lose the same thing, so often they do.
-        let shared = rng.bool().then(|| Outcome::pick(&mut rng));
-        for folder in &mut disks.folders {
-            folder.cut_power(shared.unwrap_or_else(|| Outcome::pick(&mut rng)), &mut rng);
+        let (kind, shared) = (rng.u8(..4), Outcome::pick(&mut rng));
+        for (at, folder) in disks.folders.iter_mut().enumerate() {
+            let outcome = match kind {
+                0 if at == disks.last_changed => Outcome::OnlyLastNameKept,
+                0 => Outcome::AllLost,
+                1 => shared,
+                _ => Outcome::pick(&mut rng),
+            };
+            folder.cut_power(outcome, &mut rng);
         }
         SimHost::boot(disks, rng.u64(..))
     }
@@ -164,6 +172,10 @@ impl SimHost {
 
     pub fn set_capacity(&self, path: &Path, capacity_bytes: u64) {
         self.0.lock().disks.disk(path).capacity_bytes = capacity_bytes;
+    }
+
+    pub fn used_bytes(&self, path: &Path) -> u64 {
+        self.0.lock().disks.folder(path).map_or(0, |folder| folder.used_bytes())
     }
 
     /// Detaches the member's disk, as `umount -l` does, or brings it back.

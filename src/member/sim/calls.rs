@@ -66,8 +66,11 @@ impl Host for SimHost {
     fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>> {
         let mut machine = self.0.lock();
         // A mount point is opened only to measure its disk, so an empty directory can stand for it.
-        if let Some(member) = machine.disks.by_path.keys().find(|member| member.parent() == Some(path)) {
-            let (path, folder) = (member.as_path().into(), machine.disks.add_folder());
+        if !machine.disks.by_path.contains_key(path.as_os_str())
+            && let Some(member) =
+                machine.disks.by_path.keys().map(Path::new).find(|at| at.parent() == Some(path))
+        {
+            let (path, folder) = (member.into(), machine.disks.add_folder());
             return Ok(Arc::new(SimDir { machine: self.0.clone(), path, folder }));
         }
         machine.admit(path, Call::Open)?;
@@ -111,6 +114,7 @@ impl SimDir {
         machine.admit(&self.path, call)?;
         let result = action(&mut machine)?;
         if matches!(call, Call::Create | Call::Change) {
+            machine.disks.last_changed = self.folder;
             machine.note_change();
         }
         Ok(result)

@@ -1,0 +1,138 @@
+//! The crash simulator: the real store, index and filesystem, on members that lose what is not synced.
+//!
+//! A run is a list of actions. The machine is copied at moments inside them, and each copy becomes a *crash
+//! state*: its power is cut or its process killed, members are lost, and it is mounted. It must then be in a
+//! state that once existed and is no older than the last sync, take more writes, and reuse no inode number.
+//!
+//! A member counts as impaired from any fault until the pool next calls itself healthy. No more members are
+//! ever impaired than there are parities, so no operation may fail, except for space on a full member.
+
+mod forgery;
+mod harm;
+mod model;
+mod run;
+mod workloads;
+
+use crate::member::sim::IgnoredSync;
+use crate::{fs, store};
+use run::{Action, Run, Shape, Tally};
+
+const SHAPES: [Shape; 4] = [Shape(4, 2), Shape(2, 2), Shape(4, 3), Shape(4, 4)];
+
+/// A broken promise, and what led to it.
+#[derive(Debug)]
+struct Failure(String);
+
+type Verdict<T = ()> = Result<T, Failure>;
+
+impl From<store::Error> for Failure {
+    fn from(error: store::Error) -> Failure {
+        Failure(error.to_string())
+    }
+}
+
+impl From<fs::Error> for Failure {
+    fn from(error: fs::Error) -> Failure {
+        Failure(error.to_string())
+    }
+}
+
+fn ensure(condition: bool, complaint: impl FnOnce() -> String) -> Verdict {
+    if condition { Ok(()) } else { Err(Failure(complaint())) }
+}
+
+#[track_caller]
+fn pass(verdict: Verdict<Tally>) -> Tally {
+    verdict.unwrap_or_else(|Failure(story)| panic!("{story}"))
+}
+
+/// Cuts the power after every I/O of a short workload.
+fn cut_everywhere(
+    shape: Shape,
+    seed: u64,
+    workload: &workloads::Short,
+    ignored: Option<IgnoredSync>,
+) -> Verdict<Tally> {
+    let mut run = Run::start(shape, seed, ignored)?;
+    workload.setup.iter().try_for_each(|action| run.act(action))?;
+    run.cut_one_in(1);
+    workload.actions.iter().try_for_each(|action| run.act(action))?;
+    Ok(run.tally())
+}
+
+/// Cuts the power here and there in a long workload with faults.
+fn cut_at_random(seed: u64) -> Verdict<Tally> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut run = Run::start(SHAPES[seed as usize % SHAPES.len()], seed, None)?;
+    run.cut_one_in(100);
+    (0..200).try_for_each(|_| run.act(&workloads::random_action(&mut rng)))?;
+    run.act(&Action::Heal)?;
+    Ok(run.tally())
+}
+
+fn check_short(shape: Shape, seed: u64, workloads: &[workloads::Short]) -> Tally {
+    let mut tally = Tally::default();
+    workloads.iter().for_each(|workload| tally += pass(cut_everywhere(shape, seed, workload, None)));
+    tally
+}
+
+#[test]
+fn power_cuts_after_every_io() {
+    let tally = check_short(SHAPES[0], 0, &workloads::ALL);
+    println!("{tally:?}");
+    assert!(tally.crash_states >= 1000, "{tally:?}");
+    assert!(tally.decoded_bytes > 0 && tally.rolled_back > 0 && tally.cleaned_segments > 0, "{tally:?}");
+}
+
+#[test]
+fn power_cuts_after_every_io_in_other_shapes() {
+    for shape in &SHAPES[1..] {
+        let tally = check_short(*shape, 0, &[workloads::COMMIT, workloads::CHECKPOINT]);
+        println!("{shape:?}: {tally:?}");
+        assert!(tally.crash_states >= 100 && tally.decoded_bytes > 0, "{tally:?}");
+    }
+}
+
+/// `scripts/simulate.sh` sets the variables, which add rounds of the short workloads in every shape.
+#[test]
+fn power_cuts_at_random_among_faults() {
+    let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect(name));
+    let (wanted, first_seed) = (setting("HADAFS_CRASH_STATES"), setting("HADAFS_SEED").unwrap_or(0));
+    let mut tally = Tally::default();
+    for seed in first_seed.. {
+        tally += pass(cut_at_random(seed));
+        if wanted.is_some() && seed % 25 == 24 {
+            tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::ALL);
+            println!("seeds {first_seed} to {seed}: {tally:?}");
+        }
+        if tally.crash_states >= wanted.unwrap_or(700) {
+            break;
+        }
+    }
+    println!("in all: {tally:?}");
+    assert!(tally.decoded_bytes > 0 && tally.rolled_back > 0 && tally.cleaned_segments > 0, "{tally:?}");
+}
+
+#[test]
+fn leaving_out_any_sync_is_caught() {
+    use IgnoredSync::{Directory, File};
+    use workloads::{CHECKPOINT, COMMIT, REBUILD};
+    let syncs = [
+        (File("journal"), COMMIT),
+        (Directory("journal"), COMMIT),
+        (File("shard"), COMMIT),
+        (Directory("shard"), COMMIT),
+        (File("pages"), CHECKPOINT),
+        (Directory("pages"), CHECKPOINT),
+        (File("root"), CHECKPOINT),
+        (Directory("root"), CHECKPOINT),
+        (File("label"), REBUILD),
+    ];
+    for (sync, workload) in syncs {
+        let fail = |seed| Some((seed, cut_everywhere(SHAPES[0], seed, &workload, Some(sync)).err()?));
+        let Some((seed, Failure(story))) = (0..50).find_map(fail) else {
+            panic!("nothing notices that {sync:?} is left out")
+        };
+        println!("{sync:?}, seed {seed}: {}", story.lines().last().unwrap());
+    }
+}

@@ -1,0 +1,304 @@
+//! One simulated machine with a mounted pool, what is known of it, and the crash states that branch off it.
+
+mod crash;
+mod members;
+
+use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use hadafs::code::{Code, MIN_CELL_BYTES};
+
+use super::harm::Harm;
+use super::model::{Change, State};
+use super::{Failure, Verdict, ensure};
+use crate::fs::{self, Fs, Ino};
+use crate::member::sim::{IgnoredSync, SimHost};
+use crate::store::{self, CreateOptions, Options, Store};
+
+/// Data and parity shards.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape(pub usize, pub usize);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Action {
+    Do(Change),
+    Sync,
+    Checkpoint,
+    /// One round of all background work, then deleting what that freed.
+    Clean,
+    /// Leaves the cleaner some sparse segments.
+    Fragment,
+    /// Reads everything.
+    Verify,
+    /// Happens to a member, if the pool can bear it.
+    Hurt(Harm),
+    /// Makes every member flaky at once.
+    Storm,
+    /// Leaves every member next to no space.
+    Squeeze,
+    /// Takes away more members than the pool can bear, tries to go on, and brings them back.
+    Outage,
+    /// Ends the members' faults, and leaves the rest to the pool.
+    Relieve,
+    /// Ends the members' faults, then rebuilds and scrubs until the pool is healthy.
+    Heal,
+    Replace,
+    Remount,
+    /// Crashes at some moment of the action, loses members, and goes on from there.
+    CrashIn(&'static Action),
+    Series(&'static [Action]),
+}
+
+/// Proof that runs reached what they are meant to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub crash_states: u64,
+    /// Crashes that undid something.
+    pub rolled_back: u64,
+    pub decoded_bytes: u64,
+    pub cleaned_segments: u64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.crash_states += other.crash_states;
+        self.rolled_back += other.rolled_back;
+        self.decoded_bytes += other.decoded_bytes;
+        self.cleaned_segments += other.cleaned_segments;
+    }
+}
+
+/// What a crash right now is held to.
+#[derive(Clone)]
+struct Promise {
+    /// The last state that was synced, and each one since.
+    states: Vec<Rc<State>>,
+    used_inodes: BTreeSet<Ino>,
+    impaired: BTreeSet<usize>,
+    /// Each slot's path, then its successor's while a crash may or may not have replaced it.
+    homes: Vec<Vec<PathBuf>>,
+    is_damaged: bool,
+    is_full: bool,
+}
+
+/// A copy of the machine, and the promise that stood when it was taken.
+type Moment = (Arc<SimHost>, Promise);
+
+pub struct Run {
+    shape: Shape,
+    host: Arc<SimHost>,
+    fs: Option<Arc<Fs>>,
+    promise: Promise,
+    rng: Rng,
+    /// How many moments there are to each that becomes a crash state.
+    cut_one_in: Option<u32>,
+    /// Moments that were recorded and are not dealt with yet.
+    moments: Vec<Moment>,
+    is_recording_all: bool,
+    /// Too few members are mounted.
+    is_cut_off: bool,
+    story: Vec<String>,
+    tally: Tally,
+}
+
+pub fn options() -> Options {
+    Options { background: false, rebuild_delay: Duration::ZERO, cache_bytes: 1 << 20, ..Options::default() }
+}
+
+impl Run {
+    pub fn start(shape: Shape, seed: u64, ignored: Option<IgnoredSync>) -> Verdict<Run> {
+        let (host, paths, Shape(data, parity)) =
+            (SimHost::new(seed), SimHost::paths(shape.0 + shape.1), shape);
+        // The smallest segments there are, or a little more, so that some are sealed short.
+        let smallest_bytes = data * Code::new(data, parity).unwrap().rows() * MIN_CELL_BYTES;
+        let segment_bytes = (smallest_bytes * [2, 1, 2, 3][seed as usize / 4 % 4]).max(8 << 10) as u64;
+        Store::create(host.clone(), &paths, &CreateOptions { parity, segment_bytes: Some(segment_bytes) })?;
+        host.ignore_sync(ignored);
+        let promise = Promise {
+            states: vec![Rc::new(State::empty())],
+            used_inodes: BTreeSet::new(),
+            impaired: BTreeSet::new(),
+            homes: paths.into_iter().map(|path| vec![path]).collect(),
+            is_damaged: false,
+            is_full: false,
+        };
+        let mut run = Run::new(shape, (host, promise), !seed);
+        run.story.push(format!("{shape:?}, seed {seed}"));
+        run.narrate(Run::mount)?;
+        Ok(run)
+    }
+
+    fn new(shape: Shape, (host, promise): Moment, seed: u64) -> Run {
+        let (rng, moments, story, tally) = (Rng::with_seed(seed), Vec::new(), Vec::new(), Tally::default());
+        Run {
+            shape,
+            host,
+            fs: None,
+            promise,
+            rng,
+            cut_one_in: None,
+            moments,
+            is_recording_all: false,
+            is_cut_off: false,
+            story,
+            tally,
+        }
+    }
+
+    pub fn cut_one_in(&mut self, moments: u32) {
+        self.cut_one_in = Some(moments);
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    pub fn host(&self) -> &SimHost {
+        &self.host
+    }
+
+    /// Performs the action, and examines the crash states that branch off it.
+    pub fn act(&mut self, action: &Action) -> Verdict {
+        self.narrate(|run| {
+            run.perform(action)?;
+            if run.cut_one_in.is_some_and(|one_in| run.rng.u32(..one_in) < 4) {
+                run.moments.push((run.host.clone(), run.promise.clone()));
+            }
+            let moments = std::mem::take(&mut run.moments);
+            let count = moments.len();
+            moments.into_iter().enumerate().try_for_each(|(at, moment)| run.examine(moment, at + 1, count))
+        })
+    }
+
+    /// Puts the story so far before any failure or panic.
+    fn narrate(&mut self, step: impl FnOnce(&mut Run) -> Verdict) -> Verdict {
+        let verdict =
+            catch_unwind(AssertUnwindSafe(|| step(self))).unwrap_or(Err(Failure("it panicked".into())));
+        verdict.map_err(|Failure(what)| Failure(format!("{}\n{what}", self.story.join("; "))))
+    }
+
+    fn examine(&mut self, moment: Moment, at: usize, count: usize) -> Verdict {
+        let mut branch = Run::new(self.shape, moment, self.rng.u64(..));
+        branch.story.push(format!("at moment {at} of {count}"));
+        branch.narrate(|run| {
+            run.crash_and_write()?;
+            // Whatever the absent members hold must not come back to life, even if they alone are left.
+            match run.rng.u8(..8) {
+                0 => run.perform(&Action::Relieve)?,
+                1 => run.perform(&Action::Heal)?,
+                _ => return Ok(()),
+            }
+            run.crash_and_write()
+        })?;
+        branch.unplug();
+        self.tally += branch.tally;
+        Ok(())
+    }
+
+    fn crash_and_write(&mut self) -> Verdict {
+        self.crash()?;
+        let change = Action::Do(Change::pick(&mut self.rng));
+        [Action::Do(Change::Create), change, Action::Sync, Action::Verify]
+            .iter()
+            .try_for_each(|a| self.perform(a))?;
+        self.tally.crash_states += 1;
+        Ok(())
+    }
+
+    fn perform(&mut self, action: &Action) -> Verdict {
+        if !matches!(action, Action::Series(_)) {
+            self.story.push(format!("{action:?}"));
+        }
+        self.host.record_moments(if self.is_recording_all { Some(1) } else { self.cut_one_in });
+        match *action {
+            Action::Do(change) => self.change(change)?,
+            Action::Sync => self.save(|fs| fs.store().commit())?,
+            Action::Checkpoint => self.save(|fs| fs.index().checkpoint())?,
+            Action::Clean => self.clean()?,
+            Action::Fragment => {
+                let changes = [Change::Write, Change::Punch, Change::Write, Change::Punch, Change::Truncate];
+                changes.repeat(2).into_iter().try_for_each(|change| self.change(change))?;
+                self.save(|fs| fs.store().commit())?;
+            }
+            Action::Verify => self.verify()?,
+            Action::Hurt(harm) => self.hurt(harm),
+            Action::Storm | Action::Squeeze | Action::Outage if !self.promise.impaired.is_empty() => {}
+            Action::Storm => self.storm(),
+            Action::Squeeze => self.squeeze(),
+            Action::Outage => self.outage()?,
+            Action::Relieve => self.relieve(),
+            Action::Heal => self.heal()?,
+            Action::Replace => self.replace()?,
+            Action::Remount => {
+                self.save(Fs::close)?;
+                self.unplug();
+                self.mount()?;
+            }
+            Action::CrashIn(action) => self.crash_in(action)?,
+            Action::Series(actions) => actions.iter().try_for_each(|action| self.perform(action))?,
+        }
+        self.collect_moments();
+        Ok(())
+    }
+
+    /// Call it before the promise gets stronger.
+    fn collect_moments(&mut self) {
+        self.moments.extend(self.host.take_moments().into_iter().map(|host| (host, self.promise.clone())));
+    }
+
+    fn fs(&self) -> Arc<Fs> {
+        self.fs.clone().expect("the pool is mounted")
+    }
+
+    pub fn state(&self) -> &Rc<State> {
+        self.promise.states.last().unwrap()
+    }
+
+    /// `None` if the members are a fair excuse for the error.
+    fn unless_excused<T>(&self, result: Result<T, impl Into<fs::Error>>) -> Verdict<Option<T>> {
+        match result.map_err(Into::into) {
+            Err(fs::Error::Store(store::Error::NoSpace)) if self.promise.is_full => Ok(None),
+            Err(fs::Error::Store(_)) if self.is_cut_off => Ok(None),
+            result => Ok(Some(result?)),
+        }
+    }
+
+    fn change(&mut self, change: Change) -> Verdict {
+        let mut state = State::clone(self.state());
+        let changed = state.change(&self.fs(), change, &mut self.rng);
+        let Some(new_ino) = self.unless_excused(changed)? else { return Ok(()) };
+        self.promise.states.push(Rc::new(state));
+        self.collect_moments();
+        let is_fresh = new_ino.is_none_or(|ino| self.promise.used_inodes.insert(ino));
+        ensure(is_fresh, || format!("{new_ino:?} was used before"))
+    }
+
+    /// Runs something that promises to make all changes durable.
+    fn save(&mut self, save: impl FnOnce(&Fs) -> store::Result<()>) -> Verdict {
+        if self.unless_excused(save(&self.fs()))?.is_some() {
+            self.collect_moments();
+            self.promise.states = vec![self.state().clone()];
+        }
+        Ok(())
+    }
+
+    fn clean(&mut self) -> Verdict {
+        let fs = self.fs();
+        let live =
+            || fs.store().segments().into_iter().filter(|usage| usage.live_bytes > 0).map(|usage| usage.id);
+        let before: BTreeSet<_> = live().collect();
+        self.unless_excused(fs.maintain())?;
+        self.tally.cleaned_segments += before.difference(&live().collect()).count() as u64;
+        self.save(|fs| fs.store().reclaim())
+    }
+
+    fn verify(&self) -> Verdict {
+        let found = State::observe(&self.fs())?;
+        ensure(found == **self.state(), || format!("while mounted, {}", self.state().difference(&found)))
+    }
+}

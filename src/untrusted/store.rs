@@ -1,0 +1,153 @@
+//! Roots, the segment table, journals, and the checks of cells.
+
+use std::collections::BTreeMap;
+use std::path::Component;
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use hadafs::code::{Cell, Code, Escape};
+
+use super::Parser;
+use crate::member::{Epoch, Errors, FileNumber, Incarnation, PAGE_BYTES, Place, PoolId, SegmentId, Slot};
+use crate::store::format::*;
+use crate::wire::{self, Reader};
+
+const ROOT_MAGIC: &[u8; 8] = b"hadafs:R";
+const EPOCH: Epoch = Epoch { counter: 2, id: 0x0123_4567_89ab_cdef };
+const SEGMENT: SegmentId = SegmentId(2 << 32 | 1);
+
+static FULL: LazyLock<Geometry> = LazyLock::new(|| Geometry::new(&Code::new(4, 2).unwrap(), 8192));
+
+pub const PARSERS: &[Parser] = &[
+    Parser { name: "root", check: root, sample: sample_root },
+    Parser { name: "segment table", check: segment_table, sample: sample_segment_table },
+    Parser { name: "frame", check: frame, sample: || sample_frame().encode(*FULL) },
+    Parser { name: "journal file", check: journal_file, sample: sample_journal_file },
+    Parser { name: "cell", check: cell, sample: sample_cell },
+];
+
+fn sample_root() -> Vec<u8> {
+    let mut history = History::new(Epoch { counter: 1, id: 5 });
+    history.begin(EPOCH, 10);
+    let place = |path: Option<&str>| Place {
+        incarnation: Incarnation(1),
+        path: path.map(Into::into),
+        mount_point: "/a".into(),
+        errors: Errors::default(),
+    };
+    let root = Root {
+        pool: PoolId(7),
+        history,
+        generation: 3,
+        sequence: 8,
+        places: vec![place(Some("/a/.b")), place(None)],
+        page_files: BTreeMap::from([(
+            FileNumber(4),
+            PageFile { epoch: EPOCH, len_bytes: 9000, live_bytes: 100 },
+        )]),
+        table: BTreeMap::from([(Chunk::of(SEGMENT), PageRef::from_bytes(&[1; PageRef::BYTES]))]),
+        scrub: Some(ScrubRecord { finished_unix_seconds: 1, ..ScrubRecord::default() }),
+        state: vec![2; PageRef::BYTES],
+    };
+    wire::unwrap(ROOT_MAGIC, &root.encode()).unwrap().into()
+}
+
+fn root(body: &[u8]) -> bool {
+    let Some(root) = Root::decode(&wire::wrap(ROOT_MAGIC, |out| out.extend(body))) else { return false };
+    assert_eq!(Root::decode(&root.encode()).as_ref(), Some(&root));
+    for path in root.places.iter().flat_map(|place| place.path.iter().chain([&place.mount_point])) {
+        assert!(path.is_absolute() && path.components().all(|part| part != Component::ParentDir));
+    }
+    assert!(root.page_files.values().all(|file| file.file_bytes() <= 2 * MAX_PAGE_FILE_BYTES));
+    assert!(root.history.includes(root.history.owner(root.sequence + 1)));
+    assert!(!root.history.has_diverged_from(&Trail::new(Some(&root.history), &[root.name()])));
+    true
+}
+
+fn sample_records() -> Vec<SegmentRecord> {
+    let layout = Some(Layout::rotated(EPOCH, SEGMENT, FULL.with_rows_of(4160)));
+    let sealed = SegmentRecord { id: SEGMENT, live_bytes: 5000, layout, damaged: Set::EMPTY.with(3) };
+    vec![sealed, SegmentRecord { layout: None, damaged: Set::EMPTY, ..sealed }]
+}
+
+fn sample_segment_table() -> Vec<u8> {
+    let mut page = Vec::new();
+    SegmentRecord::encode_all(&sample_records(), *FULL, &mut page);
+    page
+}
+
+fn use_record(record: &SegmentRecord) {
+    assert!(Chunk::of(record.id).segments().contains(&record.id));
+    let Some(layout) = record.layout else { return };
+    let geometry = FULL.with_rows_of(layout.row_bytes as usize);
+    assert!((0..geometry.shards() as u8).map(Slot).all(|slot| layout.slot(layout.shard(slot)) == slot));
+    assert!(record.damaged.iter().all(|slot| slot < geometry.shards()));
+    let last_byte = (record.live_bytes as usize).saturating_sub(1);
+    for (cell, _) in geometry.cells_in(last_byte..last_byte + 1) {
+        assert!(geometry.file_range(cell.index).end <= geometry.shard_bytes());
+    }
+}
+
+fn segment_table(page: &[u8]) -> bool {
+    let Some(records) = SegmentRecord::decode_all(*FULL, &mut Reader::new(page)) else { return false };
+    records.iter().for_each(use_record);
+    let mut encoded = Vec::new();
+    SegmentRecord::encode_all(&records, *FULL, &mut encoded);
+    assert!(page.starts_with(&encoded));
+    true
+}
+
+fn sample_frame() -> Frame {
+    let data = vec![JournalData { segment: SEGMENT, offset: 70, bytes: "some data".into() }];
+    Frame { segments: sample_records(), data, records: vec!["a record".into(), Bytes::new()] }
+}
+
+fn frame(body: &[u8]) -> bool {
+    let Some(frame) = Frame::decode(*FULL, &Bytes::copy_from_slice(body)) else { return false };
+    frame.segments.iter().for_each(use_record);
+    assert!(frame.data.iter().all(|data| data.offset as usize + data.bytes.len() <= FULL.capacity_bytes()));
+    assert_eq!(frame.encode(*FULL), body);
+    true
+}
+
+fn sample_journal_file() -> Vec<u8> {
+    Frame::wrap(EPOCH, 1, b"body")[..100].into()
+}
+
+/// Puts the bytes between two good frames, as they are and inside a valid envelope. Neither may hide one.
+fn journal_file(bytes: &[u8]) -> bool {
+    let good = Frame::wrap(EPOCH, 7, b"good");
+    let count_between = |bytes: &[u8]| {
+        let mut file = [&good[..], bytes].concat();
+        file.resize(file.len().next_multiple_of(PAGE_BYTES), 0);
+        file.extend_from_slice(&good);
+        let frames = scan_journal(EPOCH, &file);
+        assert!(frames.len() >= 2 && [frames[0], frames[frames.len() - 1]] == [(7, &b"good"[..]); 2]);
+        frames.len() - 2
+    };
+    count_between(&wire::wrap(b"hadafs:J", |out| out.extend(bytes)));
+    count_between(&wire::wrap(b"hadafs:J", |out| out.extend(EPOCH.id.to_le_bytes().iter().chain(bytes))));
+    assert!(scan_journal(EPOCH, bytes).len() <= bytes.len().div_ceil(PAGE_BYTES));
+    count_between(bytes) > 0
+}
+
+const CELL: [u8; 64] = [3; 64];
+
+fn checker() -> Checker {
+    Checker::for_shard(PoolId(7), EPOCH, SEGMENT, 4)
+}
+
+fn sample_cell() -> Vec<u8> {
+    let mut checks = [0; 4 * CHECK_BYTES];
+    checker().record(&mut checks, 1, Cell { bytes: &CELL, escape: Escape(5) });
+    [&CELL[..], &checks].concat()
+}
+
+/// A cell, and then a table of checks that may be cut short.
+fn cell(bytes: &[u8]) -> bool {
+    let Some((cell, checks)) = bytes.split_at_checked(CELL.len()) else { return false };
+    checker()
+        .verify(checks, 1, cell)
+        .inspect(|escape| assert!(cell == CELL && *escape == Escape(5)))
+        .is_some()
+}
