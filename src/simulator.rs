@@ -13,7 +13,7 @@ mod model;
 mod run;
 mod workloads;
 
-use crate::member::sim::IgnoredSync;
+use crate::member::sim::{Fault, IgnoredSync};
 use crate::{fs, store};
 use run::{Action, Run, Shape, Tally};
 
@@ -134,5 +134,18 @@ fn leaving_out_any_sync_is_caught() {
             panic!("nothing notices that {sync:?} is left out")
         };
         println!("{sync:?}, seed {seed}: {}", story.lines().last().unwrap());
+    }
+}
+
+#[test]
+fn a_full_member_whose_syncs_fail_does_not_stop_a_mount() {
+    use harm::Harm::{Fill, Misbehave};
+    let (data, failing) = (Action::Do(model::Change::Create), Misbehave(Fault::FailingSyncs));
+    for seed in 0..40 {
+        let mut run = Run::start(SHAPES[1], seed, None).unwrap();
+        let faults = [Fill, Fill, failing, failing].map(Action::Hurt);
+        let actions =
+            [data, Action::Sync].into_iter().chain(faults).chain([Action::CrashIn(&Action::Verify)]);
+        actions.into_iter().try_for_each(|action| run.act(&action)).unwrap();
     }
 }

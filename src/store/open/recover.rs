@@ -195,7 +195,11 @@ impl Recovery {
                         files.iter().filter(|(_, (holders, _))| holders.contains(seat.slot.index()));
                     held.try_for_each(|(&name, _)| directory.sync_file(name))
                 });
-                synced.map(drop)
+                match synced {
+                    // The member that failed is offline now, and the others may do without it.
+                    Err(_) if store.online_slots().len() < online.len() => self.secure_frames(store),
+                    synced => synced.map(drop),
+                }
             }
             mirrored => mirrored,
         }
