@@ -9,8 +9,8 @@
 //! - Every stored byte that is live belongs to exactly one extent.
 //! - What cannot be read is an error, never an absence.
 //!
-//! Lock order: `cleaner`, `numbers`, `renaming`, inode locks (by stripe), the store's transaction. `pins`
-//! and `readers` are leaves. No inode lock is held while reading data, committing or waiting for room.
+//! Lock order: `cleaner`, `numbers`, `renaming`, inode locks (by stripe), the store's transaction. The other
+//! locks are leaves. No inode lock is held while reading data, committing or waiting for room.
 
 pub(crate) mod acl;
 mod attributes;
@@ -46,7 +46,7 @@ use parking_lot::Mutex;
 
 use crate::index::Index;
 use crate::member::Host;
-use crate::store::{self, Store};
+use crate::store::{self, SegmentId, Store};
 pub use acl::ACCESS_ACL;
 pub use error::{Error, Result};
 pub use types::*;
@@ -66,6 +66,8 @@ pub struct Fs {
     admitted_bytes: AtomicU64,
     /// Bytes that may be spent on aligning data. Changed only inside a transaction.
     padding_credit_bytes: AtomicU64,
+    /// The last segment that got an owner record. Likewise.
+    marked_segment: Mutex<Option<SegmentId>>,
     /// Stands in for the root directory of a new pool that is open read-only.
     unwritten_root: Option<record::Inode>,
     is_closed: AtomicBool,
@@ -91,6 +93,7 @@ impl Fs {
             upkeep: upkeep::Upkeep::new(),
             admitted_bytes: AtomicU64::new(0),
             padding_credit_bytes: AtomicU64::new(0),
+            marked_segment: Mutex::default(),
             unwritten_root: is_new.then(new_root),
             is_closed: AtomicBool::new(false),
             index,

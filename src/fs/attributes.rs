@@ -55,6 +55,8 @@ impl Fs {
         drop(locked);
         if !inode.discarding.is_empty() {
             self.settle_or_defer(ino);
+            // The kernel keeps the answer, so it should count the bytes that the later steps freed.
+            inode = self.inode(ino).unwrap_or(inode);
         }
         Ok(inode.attr())
     }

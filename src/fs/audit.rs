@@ -41,6 +41,7 @@ impl Fs {
         let _cleaner = self.cleaner.lock();
         let mut census = Census::default();
         let mut inodes = BTreeMap::<Ino, Found>::new();
+        let (mut owned, mut marked) = (BTreeSet::new(), BTreeSet::new());
         let mut limit = Ino::ROOT.0 + 1;
         let scanned = self.scan(&(Key::new()..Key::from_slice(&[0xff])), |_, parsed, value| {
             match parsed {
@@ -65,11 +66,16 @@ impl Fs {
                 Parsed::Extent(ino, start) => {
                     inodes.entry(ino).or_default().extents.push(Extent::decode(start, value)?)
                 }
-                Parsed::Owner(..) => census.owners += 1,
+                Parsed::Owner(segment, _) => {
+                    census.owners += 1;
+                    owned.insert(segment);
+                }
+                Parsed::Owned(segment) => _ = marked.insert(segment),
             }
             Some(Continue(()))
         });
         scanned.expect("the index is readable and well formed");
+        assert_eq!(owned, marked, "the segments with owner records, and those marked as having some");
 
         let mut segments = BTreeMap::<SegmentId, Vec<(Ino, Extent)>>::new();
         for (&ino, found) in &inodes {

@@ -10,7 +10,6 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::edit::Edit;
-use super::owners::OwnedSegments;
 use super::policy::{self, Pace};
 use super::record::Extent;
 use super::{Fs, Ino};
@@ -30,7 +29,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Cleaner {
-    pub owned: OwnedSegments,
     /// Segments that a round failed to empty, with their live bytes before it.
     tried: HashMap<SegmentId, (u32, Instant)>,
 }

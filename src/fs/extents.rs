@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::edit::Edit;
 use super::error::corrupt;
 use super::key::{self, Parsed};
-use super::record::{Extent, Inode, Owner};
+use super::record::{Extent, Inode};
 use super::{Fs, Ino};
 use crate::store::{self, Span, Transaction};
 
@@ -168,8 +168,7 @@ impl Fs {
                 edit.put_extent(ino, &Extent { span, ..before });
             } else {
                 edit.put_extent(ino, &new);
-                edit.changes
-                    .put(&key::owner(span.segment, span.offset), &Owner { ino, start: new.start }.encode());
+                self.add_owner(&mut edit, ino, new);
             }
         }
         self.finish(transaction, edit);

@@ -21,6 +21,7 @@ enum Table {
     Pending = 1,
     Inodes = 2,
     Owners = 3,
+    Owned = 4,
 }
 
 /// The byte after an inode's number.
@@ -110,8 +111,12 @@ pub fn owners_in(segment: SegmentId) -> Range<Key> {
     under(with_number(table(Table::Owners), segment.0))
 }
 
-pub fn all_owners() -> Range<Key> {
-    under(table(Table::Owners))
+pub fn owned(segment: SegmentId) -> Key {
+    with_number(table(Table::Owned), segment.0)
+}
+
+pub fn all_owned() -> Range<Key> {
+    under(table(Table::Owned))
 }
 
 /// The least key above `key`.
@@ -131,17 +136,19 @@ pub enum Parsed<'a> {
     Listing(Ino, Position),
     Extent(Ino, u64),
     Owner(SegmentId, u32),
+    Owned(SegmentId),
 }
 
 /// Takes an untrusted key apart. Only the bytes that this module would write are accepted.
 pub fn parse(mut key: &[u8]) -> Option<Parsed<'_>> {
     let rest = &mut key;
-    let tables = [Table::InodeLimit, Table::Pending, Table::Inodes, Table::Owners];
+    let tables = [Table::InodeLimit, Table::Pending, Table::Inodes, Table::Owners, Table::Owned];
     let parsed = match tables.get(usize::from(*rest.split_off_first()?))? {
         Table::InodeLimit => Parsed::InodeLimit,
         Table::Pending => Parsed::Pending(Ino(take_number(rest)?)),
         Table::Inodes => take_part(Ino(take_number(rest)?), rest)?,
         Table::Owners => Parsed::Owner(SegmentId(take_number(rest)?), take_number(rest)?.try_into().ok()?),
+        Table::Owned => Parsed::Owned(SegmentId(take_number(rest)?)),
     };
     rest.is_empty().then_some(parsed)
 }

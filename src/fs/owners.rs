@@ -2,7 +2,8 @@
 //!
 //! Each run that is appended for one file gets an owner record, and the run lasts until the next record.
 //! The records are hints: overwriting and deleting leave them alone, and only the file's extents say what
-//! is still live. They are removed once their segment is gone.
+//! is still live. They are removed once their segment is gone. Each segment that has any also has a mark, and
+//! the marks lie together, so finding those segments does not take a read for each.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -16,14 +17,15 @@ use super::record::{Extent, Owner};
 use super::{Fs, Ino, Kind, Position};
 use crate::store::{self, SegmentId, Span};
 
-/// The segments that have owner records, ascending, as far as they have been looked for.
-#[derive(Default)]
-pub struct OwnedSegments {
-    ids: Vec<SegmentId>,
-    newest: Option<SegmentId>,
-}
-
 impl Fs {
+    /// Records whom a new run was appended for. Call it inside the transaction that appends.
+    pub(super) fn add_owner(&self, edit: &mut Edit, ino: Ino, Extent { start, span }: Extent) {
+        edit.changes.put(&key::owner(span.segment, span.offset), &Owner { ino, start }.encode());
+        if self.marked_segment.lock().replace(span.segment) != Some(span.segment) {
+            edit.changes.put(&key::owned(span.segment), &[]);
+        }
+    }
+
     /// Visits the live extents in a segment, by address. Any of them may have changed by then.
     pub(super) fn visit_live(
         &self,
@@ -62,30 +64,19 @@ impl Fs {
     }
 
     /// Removes the owner records of segments that are gone.
-    pub(super) fn sweep_owners(&self, owned: &mut OwnedSegments) -> store::Result<()> {
-        // Ids rise with time, so only the ones above the newest known can be new.
-        while let Some(id) = self.next_owned_segment(owned.newest)? {
-            owned.ids.push(id);
-            owned.newest = Some(id);
-        }
+    pub(super) fn sweep_owners(&self) -> store::Result<()> {
+        let mut keys = key::all_owned();
         let mut outcome = Ok(());
-        owned.ids.retain(|&id| {
-            self.store().segment_exists(id)
-                || self.remove_owners(id).map_err(|error| outcome = Err(error)).is_err()
-        });
-        outcome
-    }
-
-    fn next_owned_segment(&self, after: Option<SegmentId>) -> store::Result<Option<SegmentId>> {
-        let mut keys = key::all_owners();
-        if let Some(after) = after {
-            keys.start = key::owners_in(after).end;
+        while !keys.is_empty() {
+            let marked = self.take_entries(&mut keys, STEP_KEYS, |_, parsed, _| match parsed {
+                Parsed::Owned(segment) => Some(segment),
+                _ => None,
+            })?;
+            for segment in marked.into_iter().filter(|&segment| !self.store().segment_exists(segment)) {
+                outcome = outcome.and(self.remove_owners(segment));
+            }
         }
-        let mut found = self.take_entries(&mut keys, 1, |_, parsed, _| match parsed {
-            Parsed::Owner(id, _) => Some(id),
-            _ => None,
-        })?;
-        Ok(found.pop())
+        outcome
     }
 
     fn remove_owners(&self, segment: SegmentId) -> store::Result<()> {
@@ -97,9 +88,10 @@ impl Fs {
                 edit.changes.delete(key);
                 Some(())
             })?;
-            if !edit.changes.is_empty() {
-                self.apply(edit)?;
+            if keys.is_empty() {
+                edit.changes.delete(&key::owned(segment));
             }
+            self.apply(edit)?;
         }
         Ok(())
     }

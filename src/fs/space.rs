@@ -80,7 +80,7 @@ impl Fs {
                 return Err(Error::NoSpace);
             }
             // A file that was deleted just now may still be on its way out.
-            if let Err(error) = self.settle_all().and_then(|()| self.sweep_owners(&mut cleaner.owned)) {
+            if let Err(error) = self.settle_all().and_then(|()| self.sweep_owners()) {
                 log::debug!("some space cannot be freed yet: {error}");
             }
             if !self.clean(&mut cleaner, Pace::Starved)? || fruitless_rounds > 0 {

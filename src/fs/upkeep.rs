@@ -80,9 +80,8 @@ impl Fs {
         if self.upkeep.has_pending.swap(false, Relaxed) {
             settled = self.settle_all().inspect_err(|_| self.upkeep.note_pending());
         }
-        let mut cleaner = self.cleaner.lock();
-        let swept = if may_sweep { self.sweep_owners(&mut cleaner.owned) } else { Ok(()) };
-        let has_cleaned = self.clean(&mut cleaner, pace)?;
+        let swept = if may_sweep { self.sweep_owners() } else { Ok(()) };
+        let has_cleaned = self.clean(&mut self.cleaner.lock(), pace)?;
         // Otherwise the emptied segments can wait for the next commit.
         if has_cleaned && self.store().space().free_bytes < 2 * self.store().shape().segment_bytes {
             self.store().reclaim()?;

@@ -49,6 +49,7 @@ fn any_key(bytes: &[u8]) -> bool {
         Parsed::Listing(directory, position) => key::listing(directory, position),
         Parsed::Extent(ino, start) => key::extent(ino, start),
         Parsed::Owner(segment, offset) => key::owner(segment, offset),
+        Parsed::Owned(segment) => key::owned(segment),
     };
     assert_eq!(&again[..], bytes);
     true

@@ -23,10 +23,9 @@ lose_members 3
 evict "${MEMBERS[@]:0:3}" "${MEMBERS[@]:4}"
 mount_pool -o rebuild=manual
 declare -A before=([rchar]=$(daemon_io rchar) [read_bytes]=$(daemon_io read_bytes))
-assert_exit 0 hadafs rebuild "$MNT"
-rebuilt=$(du -cb "${MEMBERS[3]}"/shard-* | awk 'END { print $1 }')
+rebuild_pool
 for counter in rchar read_bytes; do
-    cost=$(ratio "$(daemon_io $counter) - ${before[$counter]}" "$rebuilt")
+    cost=$(ratio "$(daemon_io $counter) - ${before[$counter]}" "$(shard_bytes 3)")
     measured "the rebuild read $cost bytes per byte, by $counter"
     assert_le "$cost" 2.6
     assert_ge "$cost" 2.4

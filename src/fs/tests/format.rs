@@ -30,6 +30,7 @@ fn the_bytes_are_as_documented() {
     assert_eq!(key::inode(ROOT)[..], [2, 1, 1, 0]);
     assert_eq!(key::name(Ino(0x1234), b"ab")[..], [2, 2, 0x12, 0x34, 3, b'a', b'b']);
     assert_eq!(key::extent(Ino(5), 0)[..], [2, 1, 5, 5, 0]);
+    assert_eq!(key::owned(segment)[..], [4, 5, 3, 0, 0, 0, 2]);
     assert_eq!(key::owner(segment, 256)[..], [3, 5, 3, 0, 0, 0, 2, 2, 1, 0]);
     assert_eq!(
         Extent { start: 0, span: Span { segment, offset: 128, len: 5 } }.encode()[..],

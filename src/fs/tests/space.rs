@@ -102,6 +102,13 @@ fn a_hole_takes_effect_at_once_and_its_removal_outlives_a_crash() {
 }
 
 #[test]
+fn a_truncate_of_many_steps_reports_what_is_left_after_the_last() {
+    let pool = Pool::new(64 * KIB);
+    let ino = scattered(&pool, "f", &noise(1, 5 * STEP_KEYS * 100), 100);
+    assert_eq!(pool.resize(ino, 150).unwrap().stored_bytes, 150);
+}
+
+#[test]
 fn an_unlinked_file_lives_until_its_last_pin_or_the_next_mount() {
     let mut pool = Pool::new(64 * KIB);
     let data = noise(1, 5 * STEP_KEYS * 100);
