@@ -5,7 +5,7 @@
 # rebuild with each, away from the checkout. Also checks what the package ships, an x86-64 processor with no
 # extensions, and the guide's NFS commands.
 #
-# It makes four release builds, so scripts/test.sh leaves it out. The installations exist only in its own mount namespace.
+# It makes several release builds, so scripts/test.sh leaves it out. The installations exist only in its own mount namespace.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -86,11 +86,10 @@ assert_eq "$(<man-warnings)" "" "what man says of the pages"
 # shellcheck disable=SC2016
 assert_eq "$(bash -c '. /usr/share/bash-completion/completions/hadafs
     COMP_WORDS=(hadafs status --pro) COMP_CWORD=2; _hadafs hadafs --pro status; echo "${COMPREPLY[@]}"')" --prometheus
-export LD_LIBRARY_PATH=$tools/usr/lib/x86_64-linux-gnu
-assert_contains "$(HOME=$WORK "$tools/usr/bin/fish" --no-config -c \
+libraries=$tools/usr/lib/x86_64-linux-gnu
+assert_contains "$(LD_LIBRARY_PATH=$libraries HOME=$WORK "$tools/usr/bin/fish" --no-config -c \
     'source /usr/share/fish/vendor_completions.d/hadafs.fish; complete -C "hadafs status --pro"')" --prometheus
-"$tools/bin/zsh" -n /usr/share/zsh/vendor-completions/_hadafs
-unset LD_LIBRARY_PATH
+LD_LIBRARY_PATH=$libraries "$tools/bin/zsh" -n /usr/share/zsh/vendor-completions/_hadafs
 systemd-analyze verify --man=no /usr/lib/systemd/system/hadafs-scrub.{timer,service}
 assert_eq "$(systemctl --root=/ is-enabled hadafs-scrub.timer)" enabled
 hadafs mount -o log=package.log "${MEMBERS[@]}" "$MNT"
@@ -103,7 +102,7 @@ mount_pool
 cp data "$MNT"
 unmount_pool
 lose_members 0 1
-"$tools/usr/bin/qemu-x86_64" -cpu Opteron_G1 /usr/bin/hadafs extract --to emulated "${MEMBERS[@]}"
+LD_LIBRARY_PATH=$libraries "$tools/usr/bin/qemu-x86_64" -cpu Opteron_G1 /usr/bin/hadafs extract --to emulated "${MEMBERS[@]}"
 assert_same data emulated/data
 
 dpkg --purge hadafs
