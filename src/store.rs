@@ -135,11 +135,6 @@ impl Store {
         &self.options
     }
 
-    /// Counts writing mounts, and never repeats.
-    pub fn epoch(&self) -> u32 {
-        self.epoch.counter
-    }
-
     /// What opening the pool found and left alone.
     pub fn warnings(&self) -> Vec<String> {
         self.warnings.clone()

@@ -138,5 +138,5 @@ fn a_stray_name_cannot_use_up_the_epochs() {
     fs::write(&stray, "").unwrap();
     assert!(Pool::refusal(&pool.dirs).contains("epoch-fffffffe"));
     fs::remove_file(stray).unwrap();
-    assert_eq!(pool.open().epoch(), 1);
+    assert_eq!(pool.open().epoch.counter, 1);
 }
