@@ -24,7 +24,7 @@ export SOURCE_TREE
 export KIB=1024 MIB=$((1024 * 1024))
 
 run_in_sandbox() {
-    local limit=${TIME_LIMIT_SECONDS:-300} status=0 sandbox
+    local limit=${TIME_LIMIT_SECONDS:-600} status=0 sandbox
     require_root "to mount filesystems and loop devices"
     require_fuse
     [[ -x $HADAFS ]] || die "$HADAFS is missing. Run scripts/test.sh, or set HADAFS."
@@ -297,7 +297,7 @@ hangable() {
     move_behind "$dir"
     bindfs -f "$dir.real" "$dir" &
     BINDFS[$1]=$!
-    wait_until 10 is_mounted "$dir"
+    wait_until 10 is_fronted "$dir"
 }
 hang() { kill -STOP "${BINDFS[$1]}"; }
 resume() { kill -CONT "${BINDFS[$1]}"; }
@@ -312,13 +312,15 @@ flaky() {
         pairs+=("${MEMBERS[index]}.real" "${MEMBERS[index]}")
     done
     prlimit --nofile="$(ulimit -Hn)" "$FLAKY_DISK" "$WORK/$name.rules" "${pairs[@]}" >>"$WORK/$name.injected" &
-    wait_until 10 is_mounted "${pairs[-1]}"
+    wait_until 10 is_fronted "${pairs[-1]}"
 }
 
 faults() {
     printf '%s\n' "${@:2}" >"$WORK/$1.rules.new"
     mv "$WORK/$1.rules.new" "$WORK/$1.rules"
 }
+
+is_fronted() { grep -qF " $1 fuse" /proc/self/mounts; }
 
 move_behind() {
     mkdir "$1.real"

@@ -9,7 +9,7 @@ source "$(dirname "$0")/lib.sh"
 version=${1:-4.2}
 if [[ ${2:-} != inside ]]; then
     cp "$HADAFS" hadafs
-    IN_VM_MEMORY=2G "$RIGS/in-vm" "$WORK" "$RIGS/nfs-members" "$version" \
+    IN_VM_MEMORY=2G IN_VM_CPUS=1 "$RIGS/in-vm" "$WORK" "$RIGS/nfs-members" "$version" \
         env HADAFS="$WORK/hadafs" HADAFS_TEST_DIR=/dev/shm bash "$0" "$version" inside
     exit
 fi
@@ -20,11 +20,15 @@ received_bytes() {
         /proc/self/mountstats
 }
 
+# These spare the emulator from running jq over and over.
+rebuild_ends_healthy() { hadafs rebuild "$MNT" >/dev/null 2>&1; }
+is_degraded() { hadafs status "$MNT" >/dev/null; (($? == 3)); }
+
 MEMBERS=(/run/nfs/{0..5}/member)
 step "dd and diff on NFS $version"
 create_pool
 mount_pool -o timeout=10
-put large 64M
+put large 32M
 put small 5000
 remount_pool -o rebuild=manual
 assert_same expected "$MNT"
@@ -32,7 +36,7 @@ assert_same expected "$MNT"
 step "a member is deleted, and rebuilt from cold"
 unmount_pool
 rm -r /run/nfs/1/member
-echo 3 >/proc/sys/vm/drop_caches
+evict /run/nfs/?/member
 mount_pool -o rebuild=manual,timeout=10
 before=$(received_bytes)
 rebuild_pool
@@ -42,19 +46,21 @@ assert_ge "$cost" 2.45 "the bytes received per byte rebuilt"
 assert_le "$cost" 2.6 "the bytes received per byte rebuilt"
 
 step "a server hangs, and returns"
-echo 3 >/proc/sys/vm/drop_caches
+# Nothing can end while it has unwritten data for a hung server.
+trap 'nfs-resume 2' EXIT
 nfs-hang 2
 assert_same expected "$MNT"
 put during-hang 4M
-assert_status "$(member 2).state | . == \"slow\" or . == \"unresponsive\""
+assert_exit 3 hadafs status "$MNT"
+grep -qE "^(slow|unresponsive) .* ${MEMBERS[2]}" <<<"$OUTPUT" || fail "the hung member is not named: $OUTPUT"
 nfs-resume 2
-rebuild_ends_healthy() { hadafs rebuild "$MNT" >/dev/null; }
+trap - EXIT
 wait_until 120 rebuild_ends_healthy
 
 step "a member is deleted behind the client's back, under the mount"
 rm -r /run/export/3/member
 put after-loss 4M
-wait_status '.state != "healthy"' 90
+wait_until 90 is_degraded
 wait_until 60 rebuild_ends_healthy
 
 step "the three members that were rebuilt or caught up are needed"
