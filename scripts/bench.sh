@@ -81,5 +81,9 @@ RESULTS=$(realpath "$out")/results.tsv
 : >"$RESULTS"
 export TABLE_ROWS SCALE_ROWS PEERS PEER_TREE RESULTS
 # GlusterFS listens on every address, so the run gets a network of its own with nothing but loopback.
-TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh"
+status=0
+TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh" || status=$?
+# What a broken run did measure is shown, but not published.
+if ((status != 0)); then publish=(); fi
 python3 -B "$ROOT/scripts/bench/report.py" "$RESULTS" "${publish[@]}"
+exit "$status"

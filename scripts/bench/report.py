@@ -64,7 +64,9 @@ def comparison(results: Results) -> str | None:
         STORAGE[results.about["storage"]],
     ]
     notes = [note.format(**results.about) for note in notes]
-    if results.values("rebuild-reads"):
+    if "mergerfs" in names:
+        notes.append("mergerfs has no redundancy, and keeps each file on one member.")
+    if results.values("rebuild-read-ratio"):
         notes.append(
             f"The rebuild made {results.median('rebuild-reads'):,.0f} reads of "
             f"{rounded(results.median('rebuild-read-kib'))} KiB on average, "
@@ -82,7 +84,7 @@ def scale(results: Results) -> str | None:
         ("directory", f"{counts} in one directory", FILE_OPERATIONS),
         ("data", f"{mib / 10240:.3g} to {mib / 1024:.3g} GiB", DATA_OPERATIONS),
     ):
-        if not results.values(f"{series}-memory"):
+        if not all(results.values(f"{series}-{operation}-large") for operation in operations):
             continue
         for operation, name in operations.items():
             small, large = (results.median(f"{series}-{operation}-{stage}") for stage in ("small", "large"))

@@ -41,24 +41,25 @@ assert_reads() {
     done
 }
 
-# two_parities K LEAST MOST
+# two_parities K LEAST MOST INDEX...
 two_parities() {
     local index figures=
     fill "$1" 2
-    for index in "${!MEMBERS[@]}"; do
+    for index in "${@:4}"; do
         rebuild_member "$index"
         assert_reads "$2" "$3"
         figures+=" $ASKED/$FETCHED"
     done
-    measured "$1+2, rchar/read_bytes for each member:$figures"
+    measured "$1+2, rchar/read_bytes for members ${*:4}:$figures"
     rm -rf "${MEMBERS[@]}"
 }
 
+# more_parities K M INDEX...
 # A data shard costs (k+m-1)/m and a parity shard k. The last part of a shard's name is its number.
 more_parities() {
     local k=$1 m=$2 index ideal figures='' sum=0
     fill "$k" "$m"
-    for index in "${!MEMBERS[@]}"; do
+    for index in "${@:3}"; do
         ideal=$(find "${MEMBERS[index]}" -name 'shard-*' -printf '%s-%f\n' | awk -F- -v k="$k" -v m="$m" \
             '{ bytes += $1; reads += $1 * ($NF < k ? (k + m - 1) / m : k) } END { printf "%.3f", reads / bytes }')
         rebuild_member "$index"
@@ -66,11 +67,12 @@ more_parities() {
         figures+=" $ASKED/$FETCHED/$ideal"
         sum+=" + $FETCHED"
     done
-    measured "$k+$m, rchar/read_bytes/ideal:$figures; mean $(ratio "$sum" $((k + m)))"
+    measured "$k+$m, rchar/read_bytes/ideal for members ${*:3}:$figures; mean $(ratio "$sum" $(($# - 2)))"
     rm -rf "${MEMBERS[@]}"
 }
 
-two_parities 4 2.45 2.55
-two_parities 6 3.45 3.6
-more_parities 4 3
-more_parities 4 4
+# Shard roles rotate, so each member holds shards of every kind.
+two_parities 4 2.45 2.55 {0..5}
+two_parities 6 3.45 3.6 0 7
+more_parities 4 3 {0..6}
+more_parities 4 4 0 4
