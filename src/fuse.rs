@@ -5,6 +5,7 @@
 
 mod adapter;
 mod convert;
+mod holes;
 mod listing;
 mod requests;
 
@@ -96,7 +97,10 @@ pub struct Mounted(Session<Adapter>);
 
 /// Mounts `fs`, with the type `fuse.hadafs`.
 pub fn mount(fs: Arc<Fs>, mount_point: &Path, options: &MountOptions) -> io::Result<Mounted> {
-    let session = Session::new(Adapter::new(fs, options), mount_point, &options.config())?;
+    let adapter = Adapter::new(fs, options);
+    let holes = adapter.holes.clone();
+    let session = Session::new(adapter, mount_point, &options.config())?;
+    holes.connect(session.notifier());
     if let Err(error) = raise_read_ahead(mount_point) {
         log::debug!("the kernel will read in small requests, since only root can change that: {error}");
     }

@@ -4,16 +4,22 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fuser::{FileHandle, Generation, INodeNo, Owner, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyXattr};
+use fuser::{
+    FileHandle, Generation, INodeNo, Owner, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyXattr,
+};
 use parking_lot::Mutex;
 
 use super::MountOptions;
-use super::convert::{self, TTL};
+use super::convert;
+use super::holes::{Holes, Sought};
 use super::listing::Listings;
 use crate::fs::{Atime, Attr, DirEntry, Error, Fs, Ino, Kind, NewNode, Position, Result};
 
 /// Numbers are never reused, so one generation does for all.
 pub const GENERATION: Generation = Generation(0);
+/// Every change passes through the kernel, so what it has cached stays true.
+const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 /// A program that retries must not flood the log.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -23,30 +29,64 @@ pub struct Adapter {
     pub options: MountOptions,
     /// At most one for each thread. A stack, so that the next read gets one that is in the CPU's cache.
     pub read_buffers: Mutex<Vec<Vec<u8>>>,
-    last_logged: Mutex<Option<Instant>>,
+    pub holes: Arc<Holes>,
+    errors: Arc<ErrorLog>,
 }
 
-impl Adapter {
-    pub fn new(fs: Arc<Fs>, options: &MountOptions) -> Adapter {
-        Adapter {
-            fs,
-            listings: Listings::default(),
-            options: options.clone(),
-            read_buffers: Mutex::default(),
-            last_logged: Mutex::new(None),
-        }
-    }
+/// When an I/O error was last logged.
+#[derive(Default)]
+struct ErrorLog(Mutex<Option<Instant>>);
 
+impl ErrorLog {
     /// The one place where an error becomes a number, and so where its cause is logged.
-    pub fn errno(&self, ino: INodeNo, error: &Error) -> fuser::Errno {
+    fn errno(&self, ino: INodeNo, error: &Error) -> fuser::Errno {
         if error.errno() == rustix::io::Errno::IO {
-            let mut last_logged = self.last_logged.lock();
+            let mut last_logged = self.0.lock();
             if last_logged.is_none_or(|when| when.elapsed() >= LOG_INTERVAL) {
                 *last_logged = Some(Instant::now());
                 log::error!("a request for inode {} failed: {error}", ino.0);
             }
         }
         fuser::Errno::from_i32(error.errno().raw_os_error())
+    }
+}
+
+impl Adapter {
+    pub fn new(fs: Arc<Fs>, options: &MountOptions) -> Adapter {
+        Adapter {
+            holes: Holes::new(fs.clone()),
+            fs,
+            listings: Listings::default(),
+            options: options.clone(),
+            read_buffers: Mutex::default(),
+            errors: Arc::default(),
+        }
+    }
+
+    pub fn errno(&self, ino: INodeNo, error: &Error) -> fuser::Errno {
+        self.errors.errno(ino, error)
+    }
+
+    /// How long the kernel may keep a name. Under `sync` or `dirsync` a change can take effect and then fail
+    /// to commit, which the kernel takes for no change.
+    fn ttl(&self) -> Duration {
+        if self.options.sync || self.options.dirsync { Duration::ZERO } else { TTL }
+    }
+
+    /// How long it may keep attributes.
+    pub fn attr_ttl(&self, attr: &Attr) -> Duration {
+        // A write can clear these bits, and its reply has no way to say so.
+        let is_set_id =
+            attr.kind == Kind::File && u32::from(attr.permissions) & (libc::S_ISUID | libc::S_ISGID) != 0;
+        if is_set_id { Duration::ZERO } else { self.ttl() }
+    }
+
+    pub fn seek(&self, reply: ReplyLseek, ino: INodeNo, offset: u64, sought: Sought) {
+        let errors = self.errors.clone();
+        self.holes.seek(Ino(ino.0), offset, sought, move |found| match found {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(errors.errno(ino, &error)),
+        });
     }
 
     pub fn reply_empty(&self, reply: ReplyEmpty, ino: INodeNo, outcome: Result<()>) {
@@ -59,10 +99,13 @@ impl Adapter {
     /// Replies with an inode that has been pinned for the kernel, or with the absence of one.
     pub fn reply_entry(&self, reply: ReplyEntry, directory: INodeNo, pinned: Result<Option<Attr>>) {
         match pinned {
-            Ok(Some(attr)) => {
-                reply.entry_with_ttls(&convert::attr_ttl(&attr), &TTL, &convert::file_attr(&attr), GENERATION)
-            }
-            Ok(None) => reply.entry(&TTL, &convert::absent(), GENERATION),
+            Ok(Some(attr)) => reply.entry_with_ttls(
+                &self.attr_ttl(&attr),
+                &self.ttl(),
+                &convert::file_attr(&attr),
+                GENERATION,
+            ),
+            Ok(None) => reply.entry(&self.ttl(), &convert::absent(), GENERATION),
             Err(error) => reply.error(self.errno(directory, &error)),
         }
     }
@@ -105,7 +148,7 @@ impl Adapter {
                 Err(_) if added > 0 => break,
                 Err(error) => return Err(error),
             };
-            let (ttl, next) = (convert::attr_ttl(&attr), entry.position.next().0);
+            let (ttl, next) = (self.attr_ttl(&attr), entry.position.next().0);
             if reply.add(
                 INodeNo(entry.ino.0),
                 next,

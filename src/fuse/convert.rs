@@ -1,23 +1,11 @@
 //! Between the kernel's types and the filesystem's.
 
-use std::time::Duration;
-
 use fuser::{FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
 use rustix::io::Errno;
 
 use crate::fs::{Allocate, Attr, Kind, NewTime, RenameMode, Result, SetId, XattrMode};
 
-/// Every change passes through the kernel, so what it has cached stays true.
-pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 pub const BLOCK_BYTES: u32 = 4096;
-
-/// How long the kernel may keep attributes.
-pub fn attr_ttl(attr: &Attr) -> Duration {
-    // A write can clear these bits, and its reply has no way to say so.
-    let is_set_id =
-        attr.kind == Kind::File && u32::from(attr.permissions) & (libc::S_ISUID | libc::S_ISGID) != 0;
-    if is_set_id { Duration::ZERO } else { TTL }
-}
 
 pub fn file_attr(attr: &Attr) -> FileAttr {
     FileAttr {

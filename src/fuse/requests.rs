@@ -1,6 +1,6 @@
 //! The kernel's requests, each one call on the filesystem.
 //!
-//! Writes go through to us at once, so ENOSPC reaches the writer and holes are reported truly. Open files
+//! Writes go through to us at once, so ENOSPC reaches the writer; only mapped pages wait. Open files
 //! need no state: an inode lives as long as the kernel knows it. So we decline OPEN, CREATE and FLUSH, and
 //! the kernel stops sending them, keeps its cached pages, and makes files with MKNOD. It also does locks.
 
@@ -14,7 +14,8 @@ use fuser::*;
 
 use super::MAX_REQUEST_BYTES;
 use super::adapter::{Adapter, GENERATION, new_node};
-use super::convert::{self, BLOCK_BYTES, attr_ttl, file_attr, is_root, set_id};
+use super::convert::{self, BLOCK_BYTES, file_attr, is_root, set_id};
+use super::holes::Sought;
 use crate::fs::{self, ACCESS_ACL, AttrChange, Ino, Kind, MAX_NAME_BYTES, NewNode};
 
 /// Each is used if the kernel has it.
@@ -60,7 +61,7 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.fs.attr(Ino(ino.0)) {
-            Ok(attr) => reply.attr(&attr_ttl(&attr), &file_attr(&attr)),
+            Ok(attr) => reply.attr(&self.attr_ttl(&attr), &file_attr(&attr)),
             Err(error) => reply.error(self.errno(ino, &error)),
         }
     }
@@ -75,8 +76,10 @@ impl Filesystem for Adapter {
         reply: ReplyStatx,
     ) {
         match self.fs.attr(Ino(ino.0)) {
-            Ok(attr) => reply
-                .statx(&attr_ttl(&attr), &StatxAttr { btime: Some(attr.btime), ..file_attr(&attr).into() }),
+            Ok(attr) => reply.statx(
+                &self.attr_ttl(&attr),
+                &StatxAttr { btime: Some(attr.btime), ..file_attr(&attr).into() },
+            ),
             Err(error) => reply.error(self.errno(ino, &error)),
         }
     }
@@ -114,7 +117,7 @@ impl Filesystem for Adapter {
             set_id: set_id(kill_suid_gid || is_empty && may_chmod()),
         };
         match self.synced(self.fs.set_attr(Ino(ino.0), &change)) {
-            Ok(attr) => reply.attr(&attr_ttl(&attr), &file_attr(&attr)),
+            Ok(attr) => reply.attr(&self.attr_ttl(&attr), &file_attr(&attr)),
             Err(error) => reply.error(self.errno(ino, &error)),
         }
     }
@@ -184,7 +187,9 @@ impl Filesystem for Adapter {
     ) {
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
         match self.fs.create_unnamed(Ino(parent.0), &new_node(Kind::File, mode, umask, owner)) {
-            Ok(attr) => reply.created(&attr_ttl(&attr), &file_attr(&attr), GENERATION, FileHandle(0), flags),
+            Ok(attr) => {
+                reply.created(&self.attr_ttl(&attr), &file_attr(&attr), GENERATION, FileHandle(0), flags)
+            }
             Err(error) => reply.error(self.errno(parent, &error)),
         }
     }
@@ -290,15 +295,11 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        // A negative offset becomes one past any end, and gets ENXIO as it should.
-        let found = match whence {
-            libc::SEEK_DATA => self.fs.seek_data(Ino(ino.0), offset as u64),
-            libc::SEEK_HOLE => self.fs.seek_hole(Ino(ino.0), offset as u64),
-            _ => return reply.error(Errno::EINVAL),
-        };
-        match found {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(self.errno(ino, &error)),
+        match whence {
+            // A negative offset becomes one past any end, and gets ENXIO as it should.
+            libc::SEEK_DATA => self.seek(reply, ino, offset as u64, Sought::Data),
+            libc::SEEK_HOLE => self.seek(reply, ino, offset as u64, Sought::Hole),
+            _ => reply.error(Errno::EINVAL),
         }
     }
 
@@ -389,11 +390,16 @@ impl Filesystem for Adapter {
         self.reply_empty(reply, ino, self.synced(self.fs.remove_xattr(Ino(ino.0), name)));
     }
 
-    // The rest are declined on purpose. The defaults would say the same, but log a warning.
-
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+        // Under `allow_root` the kernel lets everybody in, and this is the request that fuser refuses them.
+        if self.options.allow_root && !self.options.allow_other {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        } else {
+            reply.error(Errno::ENOSYS);
+        }
     }
+
+    // The rest are declined on purpose. The defaults would say the same, but log a warning.
 
     fn create(
         &self,

@@ -238,6 +238,20 @@ class Checks(unittest.TestCase):
         self.assert_errno(errno.ENXIO, os.lseek, fd, 2 * far, os.SEEK_HOLE)
         self.assertEqual(os.pread(fd, 2, far + MIB - 1), b"x\0")
 
+    def test_mapped_bytes_are_no_hole(self) -> None:
+        fd = self.open("sparse")
+        os.ftruncate(fd, 8 * MIB)
+        with mmap.mmap(fd, 8 * MIB) as shared:
+            # ext4 takes any cached page for data, so none may be read ahead.
+            shared.madvise(mmap.MADV_RANDOM)
+            shared[MIB] = 1
+            self.assertEqual(os.lseek(fd, 0, os.SEEK_DATA), MIB)
+            shared[MIB + 4096] = shared[MIB + 8192] = 2
+            self.assertEqual(os.lseek(fd, MIB, os.SEEK_HOLE), MIB + 3 * 4096)
+            shared[-1] = 3
+            self.assertEqual(os.lseek(fd, 2 * MIB, os.SEEK_DATA), 8 * MIB - 4096)
+            self.assertEqual((shared[MIB], shared[MIB + 8192], shared[-1]), (1, 2, 3))
+
     def test_fallocate_extends_zeroes_and_refuses_too_much(self) -> None:
         fd = self.open("f")
         os.write(fd, b"abcdef")

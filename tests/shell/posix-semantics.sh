@@ -55,6 +55,27 @@ kill_daemon
 mount_pool
 assert_eq "$(xargs <"$MNT/renamed")" "kept synced"
 
+step "under sync, a change that fails to commit leaves the kernel no wrong names"
+remount_pool -o sync
+echo old >"$MNT/real"
+echo new >"$MNT/temporary"
+for index in 0 1 2 3; do mv "${MEMBERS[index]}" "hidden$index"; done
+assert_fails "input/output" mv "$MNT/temporary" "$MNT/real"
+for index in 0 1 2 3; do mv "hidden$index" "${MEMBERS[index]}"; done
+wait_healthy
+echo appended >>"$MNT/real"
+seen=$(<"$MNT/real")
+kill_daemon
+mount_pool
+assert_eq "$(<"$MNT/real")" "$seen" "the file after a crash"
+
+step "allow_root keeps other users from what the kernel has cached"
+remount_pool -o allow_root
+cat "$MNT/real" >/dev/null
+setfacl -m u:4002:r "$MNT" "$MNT/real"
+getfacl -p "$MNT" "$MNT/real" >/dev/null
+assert_fails "permission denied" setpriv --reuid 4001 --regid 4001 --clear-groups cat "$MNT/real"
+
 step "access times"
 # moves_atime OPTIONS: whether a first read from the members moves it, and whether a second does.
 moves_atime() {

@@ -1,0 +1,91 @@
+//! `SEEK_DATA` and `SEEK_HOLE`.
+//!
+//! The kernel asks without first writing back what was stored through a shared mapping, and `cp` would copy
+//! zeros in its place. So no range is called a hole until the kernel has given up its pages there.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{INodeNo, Notifier};
+use rustix::io::Errno;
+
+use crate::fs::{Fs, Ino, Result};
+use crate::member::Workers;
+use crate::store;
+
+const THREADS: usize = 4;
+
+#[derive(Clone, Copy)]
+pub enum Sought {
+    Data,
+    Hole,
+}
+
+pub struct Holes {
+    fs: Arc<Fs>,
+    kernel: OnceLock<Notifier>,
+    /// A search waits for the kernel's writes, so it must not hold a thread that could serve them.
+    workers: Workers,
+}
+
+impl Holes {
+    pub fn new(fs: Arc<Fs>) -> Arc<Holes> {
+        Arc::new(Holes { fs, kernel: OnceLock::new(), workers: Workers::new("seek", THREADS) })
+    }
+
+    /// Call it before serving any request.
+    pub fn connect(&self, kernel: Notifier) {
+        self.kernel.get_or_init(|| kernel);
+    }
+
+    pub fn seek(
+        self: &Arc<Self>,
+        ino: Ino,
+        offset: u64,
+        sought: Sought,
+        reply: impl FnOnce(Result<u64>) + Send + 'static,
+    ) {
+        let holes = self.clone();
+        self.workers.submit(move || {
+            reply(match sought {
+                Sought::Data => holes.next_data(ino, offset),
+                Sought::Hole => holes.next_hole(ino, offset),
+            })
+        });
+    }
+
+    fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {
+        self.write_back(ino, self.hole_at(ino, offset)?)?;
+        self.fs.seek_data(ino, offset)
+    }
+
+    fn next_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let mut start = self.fs.seek_hole(ino, offset)?;
+        while start < self.fs.attr(ino)?.size {
+            self.write_back(ino, self.hole_at(ino, start)?)?;
+            match self.fs.seek_hole(ino, start)? {
+                later if later > start => start = later,
+                _ => break,
+            }
+        }
+        Ok(start)
+    }
+
+    /// From `offset` to the next data, or to the end of the file.
+    fn hole_at(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
+        match self.fs.seek_data(ino, offset) {
+            Err(error) if error.errno() == Errno::NXIO => Ok(offset..self.fs.attr(ino)?.size),
+            data => Ok(offset..data?),
+        }
+    }
+
+    /// The kernel writes dirty pages before it drops them.
+    fn write_back(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let (start, len) = (range.start as i64, (range.end - range.start) as i64);
+        let dropped = self.kernel.wait().inval_inode(INodeNo(ino.0), start, len);
+        Ok(dropped.map_err(|error| store::Error::Failed(format!("the kernel kept its pages: {error}")))?)
+    }
+}
