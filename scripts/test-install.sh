@@ -3,7 +3,7 @@
 #
 # Installs the last commit in each way (Debian package, checkout, packaged crate, git URL) and runs mount, loss and
 # rebuild with each, away from the checkout. Also checks what the package ships, an x86-64 processor with no
-# extensions, and the guide's NFS commands.
+# extensions, the README's commands and the guide's for NFS.
 #
 # It makes several release builds, so scripts/test.sh leaves it out. The installations exist only in its own mount namespace.
 set -euo pipefail
@@ -114,8 +114,14 @@ installed_by_cargo() {
     cargo uninstall --root /usr/local hadafs
 }
 
-step "cargo install, from the checkout"
-(cd checkout && bash -ec "$install_checkout")
+step "the README's demo, and its cargo install from the checkout"
+(cd checkout && scripts/demo.sh)
+mount -t tmpfs mnt /mnt
+for disk in /mnt/disk{1..6}; do new_disk "$disk" 64M; done
+first_pool=$(readme_commands)
+assert_contains "$first_pool" "$install_checkout"
+(cd checkout && bash -exc "$first_pool")
+/usr/local/bin/hadafs unmount /mnt/pool
 installed_by_cargo
 
 step "from the packaged crate"

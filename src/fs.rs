@@ -82,7 +82,11 @@ impl Fs {
     }
 
     fn start(index: Arc<Index>) -> store::Result<Arc<Fs>> {
-        let is_new = index.get(&key::inode(Ino::ROOT))?.is_none();
+        let is_new = match index.get(&key::inode(Ino::ROOT)) {
+            // The names in it may lie on other pages, and whoever reads its attributes will get the error.
+            Err(_) if index.store().options().salvage => false,
+            root => root?.is_none(),
+        };
         let mut fs = Fs {
             locks: edit::InodeLocks::new(),
             renaming: Mutex::default(),

@@ -48,6 +48,7 @@ pub use format::{PageRef, Span};
 pub use open::{CreateOptions, Recovered};
 pub use options::{Event, Options};
 use pool::{Quorum, Seat};
+pub use repair::UNKNOWN_PLACE;
 pub use space::{SegmentUsage, Space};
 pub use status::{CopyStatus, MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 pub use write::{Checkpoint, Transaction};

@@ -34,7 +34,8 @@ pub enum Command {
     /// members are, so one DIR is enough. If any have moved, name them all, in any order.
     ///
     /// A dead mount that a killed daemon left at MOUNTPOINT is cleared. On SIGTERM, SIGINT or SIGHUP the daemon
-    /// saves everything, unmounts even if files are open, and exits.
+    /// saves all that was written, unmounts even if files are open, and exits. Changes to a mapping that is still in
+    /// use are saved only as far as its last msync.
     #[command(after_long_help = options::help())]
     Mount(Mount),
 
@@ -77,7 +78,7 @@ pub enum Command {
         /// Where the pool is mounted
         #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
         mount_point: PathBuf,
-        /// The member, as status shows it
+        /// The member, as status shows it, or "unknown" for one whose place is unknown
         #[arg(value_hint = ValueHint::DirPath)]
         old: PathBuf,
         /// An empty directory, which is made if it is absent

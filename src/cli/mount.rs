@@ -22,6 +22,7 @@ use super::{Exit, Failure, Result, args, helpers, mounted, paths, status, unmoun
 use crate::control::{Mount, MountTable, Server};
 use crate::fs::Fs;
 use crate::fuse;
+use crate::member::{Posix, Survey};
 
 pub struct Request {
     pub dirs: Vec<PathBuf>,
@@ -125,9 +126,9 @@ fn resolve_paths(request: &mut Request) -> Result<()> {
     for path in log_file.into_iter().chain(&mut options.on_event) {
         let resolved = paths::resolve(path)?;
         // Inside the mount the daemon would wait for itself, and a stranger's file stops a member's rebuild.
-        if let Some(dir) =
-            request.dirs.iter().chain([&request.mount_point]).find(|dir| resolved.starts_with(dir))
-        {
+        let named = request.dirs.iter().chain([&request.mount_point]).find(|dir| resolved.starts_with(dir));
+        let is_member = |dir: &&Path| Survey::take(&Posix, dir).is_ok_and(|survey| survey.label.is_ok());
+        if let Some(dir) = named.map(PathBuf::as_path).or_else(|| resolved.parent().filter(is_member)) {
             return Err(Failure::at(
                 path,
                 format!("it lies inside {}. Keep it outside the pool.", shown(dir)),

@@ -8,7 +8,7 @@ use super::progress::Progress;
 use super::status::{self, text};
 use super::{Exit, Failure, Result, mounted, paths};
 use crate::control::{Job, Mount, MountTable, Report};
-use crate::store::Status;
+use crate::store::{Status, UNKNOWN_PLACE};
 
 /// The member to be replaced may well hang.
 const OLD_MEMBER_PATIENCE: Duration = Duration::from_secs(2);
@@ -25,6 +25,7 @@ pub fn replace(mount_point: &Path, old: &Path, new: &Path) -> Result<Exit> {
     let as_typed = [paths::tidy(&paths::absolute(old)?), paths::from_printable(&old.to_string_lossy())];
     let old = match as_typed.into_iter().find(|path| members.contains(&shown(path))) {
         Some(member) => member,
+        None if old == Path::new(UNKNOWN_PLACE) => old.to_owned(),
         None => paths::resolve_within(old, OLD_MEMBER_PATIENCE)?,
     };
     let new = paths::resolve(new)?;

@@ -67,8 +67,10 @@ impl Client {
 
     /// The daemon of the mounted pool that has a member at `path`, given in printable form.
     pub fn for_member(table: &MountTable, path: &str) -> Option<Client> {
-        let mut daemons =
-            table.pools().filter_map(|mount| Client::for_mount_within(mount, SEARCH_PATIENCE).ok()?);
+        // Anybody can mount something that claims the path.
+        let pools =
+            table.pools().filter(|mount| mount.owner_uid.is_none_or(|uid| uid == 0 || uid == own_uid()));
+        let mut daemons = pools.filter_map(|mount| Client::for_mount_within(mount, SEARCH_PATIENCE).ok()?);
         daemons.find(|daemon| daemon.hello.member_paths.iter().any(|member| member == path))
     }
 
@@ -127,7 +129,7 @@ impl Client {
     pub fn run(mut self, job: Job, mut on_progress: impl FnMut(&Status)) -> Result<Report, Error> {
         self.channel.send(&Request::Run(job))?;
         loop {
-            match self.channel.receive(None)? {
+            match self.channel.receive(Some(PATIENCE))? {
                 Reply::Progress(status) => on_progress(&status),
                 Reply::Report(report) => return Ok(*report),
                 other => return Err(rejection(other)),

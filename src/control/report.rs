@@ -20,7 +20,7 @@ pub struct Report {
     pub mount_point: Option<String>,
     /// Files known to have bytes beyond repair.
     pub unreadable_files: Vec<String>,
-    /// There is damage beyond repair, and the list above may lack some of the files that it touches.
+    /// There may be more: the search is still running, or a part of the index is itself beyond repair.
     pub unreadable_files_incomplete: bool,
     pub warnings: Vec<String>,
 }
@@ -57,9 +57,6 @@ impl Report {
 type Search = Result<Vec<String>, String>;
 
 fn unreadable_files(fs: &Fs) -> Search {
-    if fs.store().losses().is_empty() {
-        return Ok(Vec::new());
-    }
     let paths = fs.damaged_files().map_err(|error: store::Error| error.to_string())?;
     Ok(paths.iter().map(|path| printable(path.as_os_str())).collect())
 }
@@ -89,15 +86,15 @@ impl Reporter {
     }
 
     fn search(self: &Arc<Self>, fs: &Arc<Fs>) -> Option<Search> {
-        let losses = fs.store().losses();
-        if losses.is_empty() {
+        if !fs.store().may_have_losses() {
             return Some(Ok(Vec::new()));
         }
         let mut state = self.state.lock();
         if !state.running {
-            let (reporter, fs, losses) = (self.clone(), fs.clone(), losses.clone());
+            let (reporter, fs) = (self.clone(), fs.clone());
             let search = move || {
-                let last = Some((losses, unreadable_files(&fs)));
+                let found = unreadable_files(&fs);
+                let last = Some((fs.store().losses(), found));
                 *reporter.state.lock() = SearchState { running: false, last };
                 reporter.search_ended.notify_all();
             };
@@ -107,6 +104,7 @@ impl Reporter {
             state.running = true;
         }
         self.search_ended.wait_while_for(&mut state, |state| state.running, Self::PATIENCE);
+        let losses = fs.store().losses();
         state.last.as_ref().filter(|(searched, _)| *searched == losses).map(|(_, found)| found.clone())
     }
 }

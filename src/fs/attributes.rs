@@ -88,7 +88,11 @@ impl Fs {
             inode.atime <= inode.mtime.max(inode.ctime) || now.seconds_since(inode.atime) >= SECONDS_PER_DAY;
         // A file dated in the future is always stale. Once a second is enough for it.
         let is_repeat = inode.atime > inode.ctime && now.seconds_since(inode.atime) == 0;
-        if policy == Atime::Relative && (!is_stale || is_repeat) || !self.has_spare_room() {
+        if policy == Atime::Relative && (!is_stale || is_repeat) {
+            return Ok(());
+        }
+        // A reader must not wait for the members that writers wait for.
+        if !self.has_spare_room() || !self.index.has_room() {
             return Ok(());
         }
         let _locked = self.locks.write([ino]);

@@ -84,6 +84,8 @@ impl Fs {
             })?;
             require(hole_bytes <= self.usage().available_bytes, Errno::NOSPC)?;
         }
+        // A hole can cut an extent in two.
+        require(!mode.zero || self.pays_for_an_entry(len) || self.has_spare_room(), Errno::NOSPC)?;
         let (locked, mut inode) = self.lock_file(ino)?;
         let mut edit = Edit::default();
         self.drop_privileges(&mut edit, &mut inode, set_id)?;

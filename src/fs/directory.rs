@@ -102,7 +102,12 @@ impl Fs {
         limit: usize,
     ) -> Result<Vec<DirEntry>> {
         let _locked = self.locks.read(directory);
-        self.directory(directory)?;
+        // If the inode is unreadable, its entries may still lie on other pages.
+        if let Err(error) = self.directory(directory)
+            && error.errno() != Errno::IO
+        {
+            return Err(error);
+        }
         let mut entries = Vec::new();
         self.visit_listing(directory, &positions, |entry| {
             entries.push(entry);

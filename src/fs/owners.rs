@@ -97,7 +97,12 @@ impl Fs {
     }
 
     /// Every path, from the root, of the files that have bytes known to be beyond repair. Sorted.
+    /// Fails if a part of the index is.
     pub fn damaged_files(&self) -> store::Result<Vec<PathBuf>> {
+        self.store().find_losses()?;
+        if self.store().may_have_lost_pages() {
+            self.index.scan(&[], &[u8::MAX], |_, _| Continue(()))?;
+        }
         let mut losses = BTreeMap::<SegmentId, Vec<Span>>::new();
         for loss in self.store().losses() {
             losses.entry(loss.segment).or_default().push(loss);

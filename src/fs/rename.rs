@@ -38,6 +38,7 @@ impl Fs {
         if target.is_some_and(|target| target.ino == source.ino) {
             return Ok(None);
         }
+        require(to.name.len() <= from.name.len() || target.is_some() || self.has_spare_room(), Errno::NOSPC)?;
 
         let now = Time::now();
         let mut edit = Edit::default();

@@ -1,7 +1,8 @@
 //! Who may use space, and how much is left.
 //!
 //! Whatever adds data or index entries is admitted first. What only removes or replaces needs no leave,
-//! and is paid for from the store's reserve. A writer gets ENOSPC only once cleaning cannot help it.
+//! and is paid for from the store's reserve; a longer name or a tiny hole may use only the cleaner's part
+//! of that. A writer gets ENOSPC only once cleaning cannot help it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,9 +41,14 @@ impl Fs {
         }
     }
 
-    /// Whether a change that nobody asked for can be made without using what is kept for deleting files.
+    /// Whether the index can grow a little without using what is kept for deleting files.
     pub(super) fn has_spare_room(&self) -> bool {
-        self.store().space().cleaner_bytes > 0 && self.index.wait_for_room().is_ok()
+        self.store().space().cleaner_bytes > self.owed_bytes()
+    }
+
+    /// Whether freeing this many bytes gives back more than one new entry takes.
+    pub(super) fn pays_for_an_entry(&self, freed_bytes: u64) -> bool {
+        freed_bytes >= self.index_cost(ENTRY_BYTES as u64)
     }
 
     /// Finds room for data and index entries, cleaning if need be. Hold no lock.

@@ -46,6 +46,11 @@ impl Budget {
 }
 
 impl Index {
+    /// Whether a small change without data can be made now, with no call of [`Self::wait_for_room`].
+    pub fn has_room(&self) -> bool {
+        self.unsaved_bytes() < self.budget.throttle_bytes && self.store.has_room()
+    }
+
     /// Waits until there is memory for another change. Call it before each, holding no lock.
     pub fn wait_for_room(&self) -> Result<()> {
         self.store.wait_for_room()?;

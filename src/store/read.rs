@@ -101,6 +101,8 @@ impl Store {
             }
         }
         self.catalog.lock().sealed(segment).ok_or(Error::Freed)?;
+        // The damage may have spread within files that were known to have some.
+        self.repairs.searched.lock().remove(&segment);
         Err(Error::Unreadable(format!(
             "bytes {offsets:?} of segment {:x} are missing or damaged on more than {} members",
             segment.0, self.shape.parity_shards

@@ -1,23 +1,28 @@
 //! Making members hold what they should. Rebuilding a blank member, catching up one that was away, resuming
 //! after a restart and healing damage are one loop: regenerate what the catalog shows to be missing.
 
+mod losses;
 mod rebuild;
 mod replace;
 mod restore;
 mod scrub;
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 
 use parking_lot::Mutex;
 
 use super::catalog::Item;
-use super::format::ScrubRecord;
+use super::format::{ScrubRecord, Set};
 use super::pool::Seat;
-use super::{CopyStatus, Event, ScrubStatus, Span, Store};
-use crate::member::{self, Interference};
+use super::{CopyStatus, Event, ScrubStatus, Store};
+use crate::member::{self, Interference, SegmentId};
+pub use replace::UNKNOWN_PLACE;
 
 pub struct Repairs {
     rebuilder: Mutex<rebuild::Rebuilder>,
+    /// Doubtful segments that were searched for losses, each with the slots that then had it intact.
+    pub searched: Mutex<BTreeMap<SegmentId, Set>>,
     last_scrub: Mutex<Option<ScrubRecord>>,
     running_scrub: Mutex<Option<ScrubStatus>>,
     pub running_copy: Mutex<Option<CopyStatus>>,
@@ -27,6 +32,7 @@ impl Repairs {
     pub fn new(last_scrub: Option<ScrubRecord>) -> Self {
         Self {
             rebuilder: Mutex::default(),
+            searched: Mutex::default(),
             last_scrub: Mutex::new(last_scrub),
             running_scrub: Mutex::new(None),
             running_copy: Mutex::new(None),
@@ -35,11 +41,6 @@ impl Repairs {
 }
 
 impl Store {
-    /// The bytes known to be beyond repair. Some may be dead.
-    pub fn losses(&self) -> Vec<Span> {
-        self.catalog.lock().losses.values().flatten().copied().collect()
-    }
-
     /// Counts a file that gave `error`, or else bad bytes, against its member, and has it healed.
     pub(super) fn report_bad_file(&self, item: Item, seat: &Seat, error: Option<&io::Error>) {
         if let Some(error) = error {

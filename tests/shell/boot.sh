@@ -80,6 +80,13 @@ plug 0
 wait_healthy
 hadafs unmount "$MNT"
 
+step "its root is damaged"
+for root in "${MEMBERS[0]}"/root-*; do echo damage | dd of="$root" bs=1 seek=20 conv=notrunc status=none; done
+assert_fails "no intact root in ${MEMBERS[0]}" hadafs mount "${MEMBERS[0]}" "$MNT"
+boot "$MNT"
+wait_healthy
+hadafs unmount "$MNT"
+
 step "with the helpers: the usual options, and a log file that can be rotated"
 install_helpers
 fstab "allow_other,noatime,noexec,x-systemd.mount-timeout=60,rebuild=manual,log=$WORK/pool.log"

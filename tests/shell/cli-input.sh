@@ -85,6 +85,7 @@ assert_fails "${MEMBERS[0]}" hadafs mount "${MEMBERS[0]}" "$WORK"
 assert_fails "$WORK/absent: on_event cannot run it" hadafs mount -o on_event=absent "${MEMBERS[0]}" "$MNT"
 assert_fails "$WORK/absent/log: .*another log file" hadafs mount -o log=absent/log "${MEMBERS[0]}" "$MNT"
 assert_fails "inside $MNT" hadafs mount -o "log=$MNT/log" "${MEMBERS[0]}" "$MNT"
+assert_fails "inside ${MEMBERS[1]}" hadafs mount -o "ro,log=${MEMBERS[1]}/log" "${MEMBERS[0]}" "$MNT"
 ln -s loop loop
 assert_fails "$WORK/loop: too many levels" hadafs mount loop "$MNT"
 for command in unmount rebuild scrub; do assert_fails "$MNT: no hadafs pool.*findmnt" hadafs "$command" "$MNT"; done

@@ -147,11 +147,43 @@ assert_contains "$OUTPUT" "from a backup"
 check_metrics "$MNT"
 assert_eq "$(metric unreadable_files)" 1
 wait_until 10 saw_event data_lost
+unmount_pool
+assert_exit 4 hadafs status "${MEMBERS[0]}"
+assert_contains "$OUTPUT" 'big\x0a\xff'
+mount_pool -o "$options"
+assert_exit 4 hadafs status "$MNT"
 rm "$MNT"/big*
 assert_exit 0 hadafs scrub "$MNT"
 
+step "scrub, replace and extract show progress too"
+new_members 6
+flaky slow {0..5}
+create_pool --segment-size 4M
+unmount_pool
+mount_pool
+cp data "$MNT"
+remount_pool
+faults slow "delay_ms 20"
+# shows_progress WORD ARGUMENTS...
+shows_progress() {
+    on_terminal env NO_COLOR=1 "$HADAFS" "${@:2}"
+    [[ $OUTPUT =~ $1\ \[[=\>\ ]+\] ]] || fail "no bar: $OUTPUT"
+}
+shows_progress scrubbing scrub "$MNT"
+assert_exit 0 hadafs scrub "$MNT"
+assert_contains "$OUTPUT" "scrubbing: "
+shows_progress copying replace "$MNT" "${MEMBERS[1]}" second
+assert_exit 0 hadafs replace "$MNT" "${MEMBERS[3]}" third
+assert_contains "$OUTPUT" "copying: "
+unmount_pool
+shows_progress extracting extract --to out second
+faults slow
+MEMBERS[1]=$WORK/second MEMBERS[3]=$WORK/third
+mount_pool -o rebuild=manual
+
 step "a failed pool exits 4, mounted or not"
-lose_members 0 2 4
+lose_members 1 3
+find "${MEMBERS[0]}" -mindepth 1 -delete
 assert_exit 4 hadafs status "$MNT"
 assert_contains "$OUTPUT" "hadafs extract"
 assert_exit 4 hadafs rebuild "$MNT"

@@ -156,3 +156,17 @@ assert_exit 4 hadafs extract --to holed "${MEMBERS[0]}"
 assert_contains "$OUTPUT" "unreadable: "
 assert_ge "$(find holed -type f | wc -l)" 2000 "the files saved of 3000"
 assert_eq "$(grep -rH '' holed | grep -vE '^holed/([0-9]+)-0+:\1$' || true)" "" "files with other contents"
+
+step "scrub and status exit 4 for it"
+mount_pool
+assert_exit 4 hadafs scrub "$MNT"
+assert_contains "$OUTPUT" "a page of the index"
+unmount_pool
+assert_exit 4 hadafs status "${MEMBERS[0]}"
+
+step "a directory whose own attributes are lost keeps its entries"
+for pages in "${MEMBERS[0]%/*}"/*/pages-*; do
+    dd if=/dev/urandom of="$pages" bs=8 count=1 conv=notrunc status=none
+done
+assert_exit 4 hadafs extract --to rootless "${MEMBERS[0]}"
+assert_ge "$(find rootless -type f | wc -l)" 2000 "the files saved of 3000"

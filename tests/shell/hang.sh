@@ -36,6 +36,7 @@ endure() {
     assert_status '[.members[] | select(.state == "healthy")] | length == 5'
 
     step "$1: writes"
+    assert_within "$TIMEOUT" put first 100000
     assert_within $((TIMEOUT + SLACK)) keep_writing
     figures+=", writes $TOOK s"
     assert_le "$(daemon_figure Threads)" 150 "the number of threads"

@@ -77,6 +77,9 @@ new_pool 6 --segment-size 1M
 mount_pool
 put old 64M
 remount_pool
+# Small reads leave their shards open, so the limit is already passed when it is set.
+for block in $(seq 0 98 16383); do dd if="$MNT/old" of=/dev/null bs=4k skip="$block" count=1 iflag=direct status=none; done
+assert_ge "$(find "/proc/$DAEMON/fd" -mindepth 1 | wc -l)" 110 "the open descriptors"
 prlimit --pid "$DAEMON" --nofile=100:
 work few-descriptors
 wait_healthy

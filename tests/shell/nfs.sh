@@ -63,6 +63,12 @@ put after-loss 4M
 wait_until 90 is_degraded
 wait_until 60 rebuild_ends_healthy
 
-step "the three members that were rebuilt or caught up are needed"
+step "a member is deleted through the client, with its files open"
+assert_same expected "$MNT"
+lose_members 4
+wait_until 90 is_degraded
+wait_until 60 rebuild_ends_healthy
+
+step "the four members that were rebuilt or caught up are needed"
 assert_survives expected 0 5
 unmount_pool

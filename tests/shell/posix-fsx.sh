@@ -1,6 +1,5 @@
 #!/bin/bash
 # fsx, with every operation, finds no wrong byte: healthy, and with two members gone.
-# FSX_OPERATIONS=100000 TIME_LIMIT_SECONDS=1800 is the full run.
 # seconds: 20
 # shellcheck source=tests/shell/lib.sh
 source "$(dirname "$0")/lib.sh"

@@ -89,7 +89,7 @@ impl Level {
         Level { ino, fd, unlisted: Position::FIRST..Position(u64::MAX), listed: Default::default() }
     }
 
-    /// After an error, goes on past the part of the listing that cannot be read, if its end is known.
+    /// After an error, goes on past the part of the listing that cannot be read.
     fn next(&mut self, fs: &Fs) -> Attempt<Option<DirEntry>> {
         if self.listed.len() == 0 && !self.unlisted.is_empty() {
             let list = |positions: Range<Position>, limit| fs.read_dir(self.ino, positions, limit);
@@ -107,7 +107,7 @@ impl Level {
 /// The positions from the first readable one after `bad`. Found by doubling, then halving, since there may be
 /// very many.
 fn readable_rest(fs: &Fs, directory: Ino, mut bad: Position) -> Range<Position> {
-    let end = fs.positions(directory).map_or(bad, |positions| positions.end);
+    let end = fs.positions(directory).map_or(Position(u64::MAX), |positions| positions.end);
     let is_readable = |from: Position| from >= end || fs.read_dir(directory, from..end, 1).is_ok();
     let mut ahead = (0..u64::BITS).map(|shift| Position(bad.0.saturating_add(1 << shift)));
     let mut good = ahead.find(|&position| is_readable(position)).unwrap_or(end);

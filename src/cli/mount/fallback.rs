@@ -1,7 +1,7 @@
 //! Booting when the one member that fstab names is the one that died.
 //!
 //! Each mount from fstab leaves a note of the pool's id and members. A note is only a hint: it is used when the
-//! named directory holds no pool at all, and then only to reach a member that proves to be of the same pool.
+//! named directory leads to no pool at all, and then only to reach a member that proves to be of the same pool.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};

@@ -27,7 +27,7 @@ pub fn open(request: &Request, notifier: Option<&Notifier>) -> Result<Arc<Fs>> {
     loop {
         let mut outcome = attempt(&request.dirs)?;
         if request.from_fstab
-            && matches!(outcome, Err(store::Error::Failed(_)))
+            && matches!(outcome, Err(store::Error::Failed(_) | store::Error::Unreadable(_)))
             && let Some(other) = fallback::other_member(&request.dirs[0], &request.options.store)
         {
             outcome = attempt(&[other])?;

@@ -3,7 +3,7 @@
 use super::text::member_name;
 use crate::cli::output::shell_word;
 use crate::control::Report;
-use crate::store::{MemberState, MemberStatus, PoolState, Status};
+use crate::store::{MemberState, MemberStatus, PoolState, Status, UNKNOWN_PLACE};
 
 fn is_present(member: &MemberStatus) -> bool {
     use MemberState::{Full, Healthy, Rebuilding, Stale};
@@ -28,12 +28,18 @@ pub fn steps(report: &Report) -> Vec<String> {
         return steps;
     }
     let any_is = |state| status.members.iter().any(|member| member.state == state);
-    let has_losses = !report.unreadable_files.is_empty();
-    if has_losses {
-        if !status.members.iter().all(is_present) {
-            steps.push("First bring back any member that is away: it may hold what is lost.".into());
-        }
+    let has_losses = !report.unreadable_files.is_empty() || report.unreadable_files_incomplete;
+    if has_losses && !status.members.iter().all(is_present) {
+        steps.push("First bring back any member that is away: it may hold what is lost.".into());
+    }
+    if !report.unreadable_files.is_empty() {
         steps.push("Restore the unreadable files from a backup, or delete them.".into());
+    }
+    if report.unreadable_files_incomplete {
+        steps.push(
+            "Ask again in a moment. If the index is damaged, unmount and save the rest with: hadafs extract --to DEST DIR..."
+                .into(),
+        );
     }
     let mount_point = report.mount_point.as_deref().map_or("MOUNTPOINT".into(), shell_word);
     if status.state != PoolState::Healthy && (report.pid.is_none() || status.read_only) {
@@ -50,7 +56,7 @@ pub fn steps(report: &Report) -> Vec<String> {
 fn for_member(member: &MemberStatus, mount_point: &str) -> Option<String> {
     let Some(path) = &member.path else {
         return Some(format!(
-            "A member's place is unknown. Name it when you mount, or run: hadafs replace {mount_point} unknown NEW"
+            "A member's place is unknown. Name it when you mount, or run: hadafs replace {mount_point} {UNKNOWN_PLACE} NEW"
         ));
     };
     let replace = format!("hadafs replace {mount_point} {} NEW", shell_word(path));

@@ -24,7 +24,7 @@ pub fn render(report: &Report) -> String {
 
 /// The end of a rebuild, scrub or replacement, which names every unreadable file.
 pub fn render_outcome(summary: Vec<String>, report: &Report) -> String {
-    let ill = if report.status.state == PoolState::Healthy { Vec::new() } else { members(report) };
+    let ill = if verdict(report) == Exit::Done { Vec::new() } else { members(report) };
     join([
         [summary, vec![headline(report)]].concat(),
         ill,
@@ -50,6 +50,9 @@ fn headline(report: &Report) -> String {
     };
     let (style, answer) = match verdict(report) {
         _ if status.state == PoolState::Failed => (BAD, "The pool cannot be used as it is.".to_owned()),
+        Exit::Unreadable if report.unreadable_files.is_empty() => {
+            (BAD, "Some data may be unreadable.".to_owned())
+        }
         Exit::Unreadable => (BAD, "Some data is unreadable.".to_owned()),
         Exit::Degraded if !advice::has_enough_members(status) => {
             (BAD, "Too few members answer, so reads and writes must wait.".to_owned())
@@ -197,7 +200,7 @@ fn unreadable(report: &Report, limit: usize) -> Vec<String> {
         lines.push(format!("  and {} more, which --json lists", files.len() - limit));
     }
     if report.unreadable_files_incomplete {
-        lines.push("  (not all are named yet)".to_owned());
+        lines.push("  (not all could be named)".to_owned());
     }
     titled("Unreadable files:", lines)
 }

@@ -221,6 +221,33 @@ fn metadata_alone_fills_a_pool_without_wedging_it() {
 }
 
 #[test]
+fn tiny_holes_and_longer_names_cannot_take_what_deleting_needs() {
+    let pool = small_pool();
+    let ino = pool.make(ROOT, "f", Kind::File);
+    let len = fill(&pool, ino).len() as u64;
+    let punch = |offset, len| pool.allocate(ino, offset, len, PUNCH, SetId::Keep);
+    let refused = (0..len).step_by(16).map(|offset| punch(offset, 1)).find(Result::is_err);
+    assert_refused(refused.unwrap(), Errno::NOSPC);
+    let rename = |name| pool.rename((ROOT, os("f")), (ROOT, os(name)), RenameMode::Replace);
+    assert_refused(rename("longer"), Errno::NOSPC);
+    rename("g").unwrap();
+    punch(len / 2, 4096).unwrap();
+    pool.index().checkpoint().unwrap();
+    pool.unlink(ROOT, os("g")).unwrap();
+    assert!(fill(&pool, pool.make(ROOT, "f", Kind::File)).len() as u64 > len * 9 / 10);
+}
+
+#[test]
+fn a_read_does_not_seal_segments_for_its_access_time() {
+    let pool = Pool::new(64 * KIB);
+    let ino = pool.make_file("f", &noise(1, 1024 * KIB));
+    let before = pool.attr(ino).unwrap().atime;
+    pool.accessed(ino, Atime::Relative).unwrap();
+    assert!(pool.attr(ino).unwrap().atime > before);
+    assert_eq!(taken_bytes(&pool), 0);
+}
+
+#[test]
 fn damage_costs_only_its_bytes_and_holds_up_nothing() {
     let mut pool = Pool::new(512 * KIB);
     let directory = pool.make(ROOT, "directory", Kind::Directory);

@@ -203,10 +203,11 @@ impl Discovery {
             check_not_busy(&candidates, shape)?;
             let (_, root) =
                 choose_root(candidates.iter().filter_map(|c| c.member_of(shape))).ok_or_else(|| {
-                    Error::Unreadable(
-                        "none of the named members has an intact root: name the pool's other members too"
-                            .into(),
-                    )
+                    let named: Vec<_> = dirs.iter().map(printable).collect();
+                    Error::Unreadable(format!(
+                        "there is no intact root in {}: name the pool's other members too",
+                        named.join(", ")
+                    ))
                 })?;
             let chosen = choose_members(&candidates, shape, &root, options.salvage);
             let has_moved = chosen.iter().zip(&root.places).any(|(at, place)| {

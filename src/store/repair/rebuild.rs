@@ -118,7 +118,7 @@ impl Store {
     }
 
     /// Runs one step of a repair, and says how long to rest so that users come first.
-    pub(super) fn giving_way<T>(&self, step: impl FnOnce() -> T) -> (T, Duration) {
+    pub(in crate::store) fn giving_way<T>(&self, step: impl FnOnce() -> T) -> (T, Duration) {
         let activity = || (self.reader.reads.load(Relaxed), self.change_count());
         let (before, started) = (activity(), Instant::now());
         let result = step();

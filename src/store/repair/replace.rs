@@ -22,6 +22,9 @@ use crate::text::printable;
 /// Each pass copies what was written during the one before. The last stops writers, so it follows a short one.
 const LAST_PASS: Duration = Duration::from_millis(500);
 
+/// What `replace` calls a member whose path was forgotten. Real paths are absolute.
+pub const UNKNOWN_PLACE: &str = "unknown";
+
 impl Store {
     /// What could not be copied is missing afterwards, for the rebuilder to regenerate.
     pub fn replace(&self, old: &Path, new: &Path) -> Result<()> {
@@ -43,10 +46,10 @@ impl Store {
     fn find_seat(&self, old: &Path, new: &Path) -> Result<Arc<Seat>> {
         let seats = self.all_seats();
         let paths: Vec<_> = seats.iter().map(|seat| seat.place().path).collect();
-        // A member whose path was forgotten answers to any name.
-        let slot = paths.iter().position(|path| path.as_deref() == Some(old));
-        let slot = slot.or_else(|| paths.iter().position(Option::is_none)).ok_or_else(|| {
-            let members: Vec<_> = paths.iter().flatten().map(printable).collect();
+        let names: Vec<_> =
+            paths.iter().map(|path| path.as_deref().unwrap_or(Path::new(UNKNOWN_PLACE))).collect();
+        let slot = names.iter().position(|name| *name == old).ok_or_else(|| {
+            let members: Vec<_> = names.iter().map(printable).collect();
             Error::Refused(format!("{} is not a member; they are {}", printable(old), members.join(", ")))
         })?;
         let mut others: Vec<_> = paths.into_iter().flatten().collect();

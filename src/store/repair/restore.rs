@@ -8,15 +8,13 @@ use std::sync::Arc;
 
 use hadafs::code::CELL_BYTES;
 
+use super::losses::lost_spans;
 use crate::member::{self, Access, Buffer, FileName, FileNumber, SegmentId};
 use crate::store::catalog::Item;
-use crate::store::format::{CHECK_BYTES, CellId, Checker, Set};
+use crate::store::format::{CHECK_BYTES, Checker, Set};
 use crate::store::pool::{Receipt, Seat};
 use crate::store::read::{Purpose, Reach, Stripe};
-use crate::store::{Error, Event, Result, Span, Store};
-
-/// More holes than this in one segment are merged with their neighbours.
-const MAX_LOSSES_PER_SEGMENT: usize = 1024;
+use crate::store::{Error, Event, Result, Store};
 
 /// Which files to read, and which to write.
 #[derive(Clone)]
@@ -101,11 +99,14 @@ impl Store {
             stripe = wider;
             (targets, is_whole) = self.load_targets(&mut stripe, id, scope);
         }
-        let losses = if is_whole { Vec::new() } else { find_losses(&mut stripe, id) };
+        let losses = if is_whole { Vec::new() } else { lost_spans(&mut stripe, id) };
         if !is_whole && stripe.was_hindered {
             return Err(short_of_resources());
         }
-        work.lost_bytes += self.note_losses(id, losses, is_whole);
+        if !is_whole {
+            self.give_up_on(Item::Segment(id));
+        }
+        work.lost_bytes += self.note_losses(id, losses);
         (work.read_bytes, work.reads) = (work.read_bytes + stripe.read_bytes, work.reads + stripe.reads);
         work.damaged_files += targets.len() as u64;
 
@@ -142,23 +143,10 @@ impl Store {
         (targets, is_whole)
     }
 
-    /// Returns the bytes lost.
-    fn note_losses(&self, id: SegmentId, losses: Vec<Span>, is_whole: bool) -> u64 {
-        let bytes = losses.iter().map(|span| u64::from(span.len)).sum();
+    /// Keeps the rebuilder off an item that cannot be made whole. Returns false if that is no news.
+    fn give_up_on(&self, item: Item) -> bool {
         let mut catalog = self.catalog.lock();
-        if catalog.sealed(id).is_none() {
-            return 0;
-        }
-        if !is_whole {
-            catalog.hopeless.insert(Item::Segment(id));
-        }
-        if losses.is_empty() {
-            catalog.losses.remove(&id);
-        } else if catalog.losses.insert(id, losses).is_none() {
-            drop(catalog);
-            self.options.announce(Event::DataLost { bytes });
-        }
-        bytes
+        catalog.holding(item).is_some() && catalog.hopeless.insert(item)
     }
 
     /// Puts a page file together from the intact cells of as few copies as it takes.
@@ -210,8 +198,11 @@ impl Store {
         let mut targets = self.targets(item, scope);
         work.damaged_files += targets.len() as u64;
         if !is_whole && self.catalog.lock().holding(item).is_some() {
-            work.lost_bytes += (missing.len() * CELL_BYTES) as u64;
-            self.catalog.lock().hopeless.insert(item);
+            let bytes = (missing.len() * CELL_BYTES) as u64;
+            work.lost_bytes += bytes;
+            if self.give_up_on(item) {
+                self.options.announce(Event::DataLost { bytes });
+            }
             // A page can be intact where a cell around it is not, so no copy is overwritten.
             targets
                 .retain(|seat| matches!(scope, Scope::Copy(_)) || !holding.held.contains(seat.slot.index()));
@@ -284,26 +275,6 @@ impl Store {
 }
 
 /// What could not be read for this reason is not lost, so the repair must be tried again.
-fn short_of_resources() -> Error {
+pub(super) fn short_of_resources() -> Error {
     Error::Failed("the daemon is short of file descriptors or memory: raise its limits".into())
-}
-
-/// The user bytes of a segment that can be neither read nor decoded.
-fn find_losses(stripe: &mut Stripe<'_>, segment: SegmentId) -> Vec<Span> {
-    let geometry = stripe.geometry;
-    let cells: Vec<CellId> = geometry.cells_in(0..geometry.capacity_bytes()).map(|(cell, _)| cell).collect();
-    stripe.load(&cells);
-    let mut losses: Vec<Span> = Vec::new();
-    for range in
-        cells.iter().filter(|&&cell| stripe.cells.get(cell).is_none()).map(|&c| geometry.segment_range(c))
-    {
-        let is_crowded = losses.len() >= MAX_LOSSES_PER_SEGMENT;
-        match losses.last_mut() {
-            Some(last) if is_crowded || last.offsets().end == range.start => {
-                last.len = range.end as u32 - last.offset
-            }
-            _ => losses.push(Span { segment, offset: range.start as u32, len: range.len() as u32 }),
-        }
-    }
-    losses
 }

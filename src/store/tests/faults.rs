@@ -66,11 +66,56 @@ fn damage_beyond_the_parity_costs_only_its_own_bytes() {
             assert!(result.is_ok() && bytes == pool.written[0].1[offset as usize..][..4096]);
         }
     }
+    checkpoint(&store);
+    store.close().unwrap();
+    let store = Pool::try_open(&pool.dirs, manual()).unwrap().0;
+    store.find_losses().unwrap();
+    assert!(store.losses() == losses, "a later mount finds them without a scrub");
+
     let mut transaction = store.transaction();
     transaction.release(span);
     transaction.finish(b"");
     assert_eq!(heal(&store).state, PoolState::Healthy);
     assert!(store.losses().is_empty());
+}
+
+#[test]
+fn losses_are_forgotten_when_a_member_brings_them_back() {
+    let pool = Pool::filled();
+    fs::remove_file(&pool.files(0, "shard")[2]).unwrap();
+    pool.hide(&[1, 2]);
+    let store = Pool::try_open(&pool.dirs, manual()).unwrap().0;
+    store.find_losses().unwrap();
+    assert!(!store.losses().is_empty());
+    pool.unhide(&[1]);
+    store.status();
+    store.find_losses().unwrap();
+    assert!(!store.may_have_losses());
+    pool.verify(&store);
+}
+
+#[test]
+fn a_deleted_member_is_left_alone_for_the_delay() {
+    for (delay_seconds, is_regenerated) in [(3600, false), (0, true)] {
+        let pool = Pool::filled();
+        let options = Options { rebuild_delay: Duration::from_secs(delay_seconds), ..options() };
+        let store = Pool::try_open(&pool.dirs, options).unwrap().0;
+        pool.delete(&[3]);
+        (0..3).for_each(|_| store.maintain().unwrap());
+        assert_eq!(pool.dirs[3].exists(), is_regenerated);
+    }
+}
+
+#[test]
+fn a_repair_rests_only_while_users_are_at_work() {
+    let pool = Pool::filled();
+    let store = Pool::try_open(&pool.dirs, Options { background: true, ..options() }).unwrap().0;
+    let step = Duration::from_millis(10);
+    assert_eq!(store.giving_way(|| std::thread::sleep(step)).1, Duration::ZERO);
+    let while_reading = store.giving_way(|| (pool.verify(&store), std::thread::sleep(step))).1;
+    let while_writing = store.giving_way(|| (store.transaction().finish(b""), std::thread::sleep(step))).1;
+    assert!(while_reading >= 3 * step && while_writing >= 3 * step);
+    store.close().unwrap();
 }
 
 #[test]
@@ -140,6 +185,19 @@ fn a_live_member_is_moved_even_with_two_others_gone() {
     assert!(store.warnings()[0].contains("replaced"));
     assert_eq!(store.status().members[5].path, Some(printable(&new)));
     pool.verify(&store);
+}
+
+#[test]
+fn a_member_with_no_place_is_replaced_only_by_that_name() {
+    let pool = Pool::filled();
+    pool.hide(&[0, 1, 2, 3, 4]);
+    let moved: Vec<_> = (0..5).map(|slot| pool.hidden(slot)).collect();
+    let store = Pool::try_open(&moved, manual()).unwrap().0;
+    assert_eq!(store.status().members[5].path, None);
+    let new = pool.top.path().join("new");
+    assert!(matches!(store.replace(&pool.top.path().join("typo"), &new), Err(Error::Refused(_))));
+    store.replace(Path::new(UNKNOWN_PLACE), &new).unwrap();
+    assert_eq!(heal(&store).state, PoolState::Healthy);
 }
 
 #[test]

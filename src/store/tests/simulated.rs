@@ -28,6 +28,8 @@ fn full_members_cost_no_redundancy() {
     store.commit().unwrap();
     assert!(matches!(store.transaction().checkpoint().finish(b"", || ()), Err(Error::NoSpace)));
     assert_eq!((store.space().free_bytes, store.space().cleaner_bytes), (0, 0));
+    let status = store.progress();
+    assert_eq!((status.members[5].state, status.can_lose), (MemberState::Full, 2));
 
     let after = host.after_power_cut(2);
     pool.dirs[..2].iter().for_each(|dir| after.delete(dir));

@@ -252,21 +252,23 @@ impl Store {
 
     /// Keeps the journal, and with it the time and memory that recovery takes, within bounds.
     pub(super) fn wait_for_short_journal(&self) -> Result<()> {
-        let limit_bytes = self.journal_limit_bytes();
         let mut started = None;
-        loop {
-            let journal_bytes = self.catalog.lock().journal_bytes();
-            if journal_bytes <= 2 * limit_bytes || !self.options.background {
-                return Ok(());
-            }
+        while !self.is_journal_short() {
             // When checkpoints fail for lack of space, deleting files is the cure and must go on.
             let overdue = started.get_or_insert_with(Instant::now).elapsed() >= self.options.timeout;
             if overdue || self.checkpoints.failing.load(Relaxed) {
+                let journal_bytes = self.catalog.lock().journal_bytes();
                 return if journal_bytes <= MAX_JOURNAL_BYTES { Ok(()) } else { Err(Error::NoSpace) };
             }
             self.wait_for_quorum()?;
             self.pause(Duration::from_millis(2));
         }
+        Ok(())
+    }
+
+    /// Without threads, no checkpoint would come to shorten it.
+    pub(super) fn is_journal_short(&self) -> bool {
+        self.catalog.lock().journal_bytes() <= 2 * self.journal_limit_bytes() || !self.options.background
     }
 
     /// The members as a root should record them. A member vouches for the journal only from the first root

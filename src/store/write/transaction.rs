@@ -120,6 +120,12 @@ impl Store {
         }
     }
 
+    /// Whether a small change without data can be made now, with no call of [`Self::wait_for_room`].
+    pub fn has_room(&self) -> bool {
+        let queued_bytes = self.writer.lock().queued_record_bytes;
+        self.may_write() && queued_bytes <= MAX_QUEUED_RECORD_BYTES && self.is_journal_short()
+    }
+
     /// Holds a writer back until the queues have room. Call it before every change, holding no lock.
     pub fn wait_for_room(&self) -> Result<()> {
         self.wait_for_quorum()?;

@@ -58,6 +58,12 @@ install_helpers() {
 # as_user UID COMMAND...: runs it with an empty environment.
 as_user() { setpriv --reuid "$1" --regid "$1" --clear-groups env -i "${@:2}"; }
 
+# readme_commands: those that the README shows under "To use it".
+readme_commands() {
+    awk '/^To use it/ { is_wanted = 1 } is_wanted && /^```$/ { exit } is_command { print } is_wanted && /^```sh/ { is_command = 1 }' \
+        "$ROOT/README.md" | grep .
+}
+
 # guide_commands HEADING...: the commands that docs/guide.md shows under these second-level headings.
 guide_commands() {
     local heading

@@ -1,0 +1,108 @@
+//! Finding out which bytes are beyond repair.
+//!
+//! Only an item with too few intact files can have lost any, and the pool remembers which files are damaged.
+//! So the losses themselves are kept in memory only, and found again after a mount.
+
+use super::restore::short_of_resources;
+use crate::member::SegmentId;
+use crate::store::catalog::Item;
+use crate::store::format::{CellId, Set};
+use crate::store::read::{Purpose, Reach, Stripe};
+use crate::store::{Event, Result, Span, Store};
+
+/// More holes than this in one segment are merged with their neighbours.
+const MAX_LOSSES_PER_SEGMENT: usize = 1024;
+
+impl Store {
+    /// The bytes known to be beyond repair. Some may be dead.
+    pub fn losses(&self) -> Vec<Span> {
+        self.catalog.lock().losses.values().flatten().copied().collect()
+    }
+
+    /// Whether [`Self::find_losses`] or a walk of the index could turn anything up. It reads nothing.
+    pub fn may_have_losses(&self) -> bool {
+        !self.losses().is_empty() || !self.doubtful_items().is_empty() || self.may_have_lost_pages()
+    }
+
+    /// Whether some page file may have no intact copy. Only the index knows if the bad pages matter.
+    pub fn may_have_lost_pages(&self) -> bool {
+        // Damage to pages is not remembered from mount to mount, but what the last scrub found is.
+        self.options.read_only && self.last_scrub().is_some_and(|scrub| scrub.lost_bytes > 0)
+            || self.doubtful_items().iter().any(|(item, _)| matches!(item, Item::Pages(_)))
+    }
+
+    /// Brings [`Self::losses`] up to date, reading each doubtful segment once. It writes nothing.
+    pub fn find_losses(&self) -> Result<()> {
+        if !self.has_quorum() {
+            return Ok(());
+        }
+        let doubtful = self.doubtful_items();
+        let is_doubtful = |id| doubtful.binary_search_by_key(&Item::Segment(id), |&(item, _)| item).is_ok();
+        self.catalog.lock().losses.retain(|&id, _| is_doubtful(id));
+        self.repairs.searched.lock().retain(|&id, _| is_doubtful(id));
+        for &(item, sources) in &doubtful {
+            let Item::Segment(id) = item else { continue };
+            self.check_open()?;
+            if self.repairs.searched.lock().get(&id) == Some(&sources) {
+                continue;
+            }
+            let Some(mut stripe) = Stripe::new(self, id, Purpose::Repair, Reach::Any) else { continue };
+            let losses = lost_spans(&mut stripe, id);
+            if stripe.was_hindered {
+                return Err(short_of_resources());
+            }
+            self.note_losses(id, losses);
+            self.repairs.searched.lock().insert(id, sources);
+        }
+        Ok(())
+    }
+
+    /// In order, the items with too few intact files within reach, and the slots that have those. With too
+    /// few members that would be every item, and the pool's state says so already.
+    fn doubtful_items(&self) -> Vec<(Item, Set)> {
+        if !self.has_quorum() {
+            return Vec::new();
+        }
+        let reachable = self.slots_where(|seat| Reach::Any.includes(seat));
+        let needed = |item| if matches!(item, Item::Pages(_)) { 1 } else { self.shape.data_shards };
+        let catalog = self.catalog.lock();
+        let items = catalog.items().map(|(item, holding)| (item, holding.intact().and(reachable)));
+        items.filter(|&(item, sources)| sources.len() < needed(item)).collect()
+    }
+
+    /// Returns the bytes lost.
+    pub(super) fn note_losses(&self, id: SegmentId, losses: Vec<Span>) -> u64 {
+        let bytes = losses.iter().map(|span| u64::from(span.len)).sum();
+        let mut catalog = self.catalog.lock();
+        if catalog.sealed(id).is_none() {
+            return 0;
+        }
+        if losses.is_empty() {
+            catalog.losses.remove(&id);
+        } else if catalog.losses.insert(id, losses).is_none() {
+            drop(catalog);
+            self.options.announce(Event::DataLost { bytes });
+        }
+        bytes
+    }
+}
+
+/// The user bytes of a segment that can be neither read nor decoded.
+pub(super) fn lost_spans(stripe: &mut Stripe<'_>, segment: SegmentId) -> Vec<Span> {
+    let geometry = stripe.geometry;
+    let cells: Vec<CellId> = geometry.cells_in(0..geometry.capacity_bytes()).map(|(cell, _)| cell).collect();
+    stripe.load(&cells);
+    let mut losses: Vec<Span> = Vec::new();
+    for range in
+        cells.iter().filter(|&&cell| stripe.cells.get(cell).is_none()).map(|&c| geometry.segment_range(c))
+    {
+        let is_crowded = losses.len() >= MAX_LOSSES_PER_SEGMENT;
+        match losses.last_mut() {
+            Some(last) if is_crowded || last.offsets().end == range.start => {
+                last.len = range.end as u32 - last.offset
+            }
+            _ => losses.push(Span { segment, offset: range.start as u32, len: range.len() as u32 }),
+        }
+    }
+    losses
+}
