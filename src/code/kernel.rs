@@ -125,14 +125,13 @@ struct Finish {
 const CACHE_LINE_BYTES: usize = 64;
 
 impl Job<'_> {
-    /// Called for each block of the target, this loads the first half of each upcoming cell. A cell is at most
-    /// a page, much of which is over before the processor's own prefetcher gets going. It does better with
-    /// the second half than more instructions would.
+    /// Called for each block of the target, this loads the same block of each upcoming cell. A cell is at most
+    /// a page, much of which is over before the processor's own prefetcher gets going.
     #[inline(always)]
     fn prefetch(&self, offset: usize, block_bytes: usize) {
         for cell in self.upcoming {
-            for line in 0..block_bytes.div_ceil(2 * CACHE_LINE_BYTES) {
-                prefetch(cell.wrapping_add(offset / 2 + line * CACHE_LINE_BYTES));
+            for line in 0..block_bytes.div_ceil(CACHE_LINE_BYTES) {
+                prefetch(cell.wrapping_add(offset + line * CACHE_LINE_BYTES));
             }
         }
     }
