@@ -15,7 +15,8 @@ use crate::store::{Options, Span, Store};
 
 /// The cache's unit: at 4+2, a megabyte from each of four members.
 const PIECE_BYTES: usize = 4 << 20;
-const THREADS: usize = 4;
+/// Enough to have the whole default window in flight, which hides slow members.
+const THREADS: usize = 8;
 
 /// Cuts segment offsets at the boundaries of pieces.
 pub(super) fn split(mut offsets: Range<usize>) -> impl Iterator<Item = Range<usize>> {
