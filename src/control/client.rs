@@ -144,7 +144,11 @@ impl Client {
 
     /// Waits until all is durable. The store's own deadlines bound the wait.
     pub fn release(mut self, insist: bool) -> Result<Released, Error> {
-        self.channel.send(&Request::Release { insist })?;
+        match self.channel.send(&Request::Release { insist }).map_err(Error::from) {
+            // A daemon that has ended in good order left its answer.
+            Err(Error::Ended) => {}
+            sent => sent?,
+        }
         match self.channel.receive(None)? {
             Reply::Closed(status) => Ok(Released::Closed(status)),
             Reply::InUse(mount_point) => Ok(Released::InUse(mount_point)),

@@ -139,7 +139,7 @@ impl Server {
         channel.send(&Reply::Hello(self.hello()))?;
         let mut request = channel.receive(Some(CLIENT_PATIENCE));
         while let Ok(Request::Hold) = request {
-            request = channel.receive(None);
+            request = self.wait_for_holder(channel);
         }
         let reply = match request {
             Ok(Request::Status | Request::Hold) => self.reply_with(self.reporter.report(&self.fs)),
@@ -151,6 +151,19 @@ impl Server {
             Err(error) => return Err(error),
         };
         channel.send(&reply)
+    }
+
+    /// Unmounting millions of cached inodes can keep a client in the kernel for longer than the daemon lives.
+    /// So once the pool is closed, the outcome is sent unasked.
+    fn wait_for_holder(&self, channel: &mut Channel) -> io::Result<Request> {
+        loop {
+            match channel.receive(Some(PROGRESS_INTERVAL)) {
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                Err(_) if self.life.lock().closed.is_none() => {}
+                Err(_) => return Ok(Request::Release { insist: false }),
+                request => return request,
+            }
+        }
     }
 
     fn hello(&self) -> Hello {

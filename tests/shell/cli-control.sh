@@ -123,6 +123,14 @@ as_user $OWNER cmp data "$MNT/data"
 assert_eq "$(stat -c %u "/proc/$(pool_status .pid)")" $OWNER "the daemon's user"
 hadafs unmount "$MNT"
 
+step "unmount learns the outcome although the daemon ended long before the kernel let go"
+mkdir slow
+printf '%s\n' '#!/bin/sh' '/usr/bin/fusermount3 "$@" && /bin/sleep 3' >slow/fusermount3
+chmod 755 slow/fusermount3
+as_user $OWNER "$HADAFS" mount "${MEMBERS[0]}" "$MNT"
+assert_within 60 as_user $OWNER PATH="$WORK/slow" "$HADAFS" unmount "$MNT"
+assert_ge "$TOOK" 3 "the seconds that unmounting took"
+
 step "no access to FUSE is explained"
 chmod 600 /dev/fuse
 assert_fails "access to /dev/fuse" as_user $OWNER "$HADAFS" mount "${MEMBERS[0]}" "$MNT"
