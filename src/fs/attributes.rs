@@ -20,6 +20,7 @@ impl Fs {
     /// Changes attributes, and truncates or extends. Works in a full pool.
     pub fn set_attr(&self, ino: Ino, change: &AttrChange) -> Result<Attr> {
         require(change.size.is_none_or(|size| size <= MAX_FILE_BYTES), Errno::FBIG)?;
+        self.upkeep.note_work(0);
         let (locked, mut inode) =
             if change.size.is_some() { self.lock_file(ino)? } else { self.lock_inode(ino)? };
         let now = Time::now();

@@ -21,6 +21,8 @@ const PIECE_BYTES: u64 = 1 << 20;
 const BATCH_BYTES: usize = 32 << 20;
 /// A round that finds more leaves them to the next.
 const ROUND_PIECES: usize = 1 << 17;
+/// A round moves this many before it gives way to users, so that it always gains something.
+const LEAST_PIECES: usize = 1024;
 /// Reading through this many dead bytes costs less than another call.
 const READ_GAP_BYTES: u32 = 64 << 10;
 const READ_BYTES: u32 = 4 << 20;
@@ -42,7 +44,7 @@ struct Piece {
 impl Fs {
     /// Cleans for one round. Returns whether there was anything to try.
     pub(super) fn clean(&self, cleaner: &mut Cleaner, pace: Pace) -> Result<bool> {
-        let store = self.store();
+        let (store, are_users_busy) = (self.store(), self.upkeep.watch_users());
         cleaner.tried.retain(|&id, (_, when)| when.elapsed() < RETRY_AFTER && store.segment_exists(id));
         let mut segments = store.segments();
         segments.retain(|segment| {
@@ -64,7 +66,9 @@ impl Fs {
             batch_bytes = batch_bytes % BATCH_BYTES + piece.extent.span.len as usize;
             batch_bytes >= BATCH_BYTES
         }) {
-            self.move_batch(batch)?;
+            if !self.move_batch(batch, || pace == Pace::Quiet && are_users_busy())? {
+                return Ok(true);
+            }
         }
         cleaner.tried.extend(searched);
         Ok(!victims.is_empty())
@@ -78,15 +82,19 @@ impl Fs {
         })
     }
 
-    fn move_batch(&self, pieces: &[Piece]) -> Result<()> {
+    /// Returns false if it stopped early.
+    fn move_batch(&self, pieces: &[Piece], should_stop: impl Fn() -> bool) -> Result<bool> {
         let mut buffer = Vec::with_capacity(pieces.iter().map(|piece| piece.extent.span.len as usize).sum());
         let places = self.read_pieces(pieces, &mut buffer)?;
-        for (piece, place) in pieces.iter().zip(places) {
+        for (moved, (piece, place)) in pieces.iter().zip(places).enumerate() {
+            if moved >= LEAST_PIECES && should_stop() {
+                return Ok(false);
+            }
             if let Some(place) = place {
                 unless_damaged(self.move_piece(piece, &buffer[place]))?;
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Reads in address order, and returns where in `buffer` each piece is, if it could be read.

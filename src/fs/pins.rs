@@ -59,6 +59,7 @@ impl Pins {
 impl Fs {
     /// Keeps an inode usable, even with no name, until it is unpinned or the pool is closed.
     pub fn pin(&self, ino: Ino) -> Result<Attr> {
+        self.upkeep.note_work(0);
         // Removal looks at the pins under the inode's lock, so it either sees this one or is seen here.
         let _locked = self.locks.read(ino);
         let inode = self.inode(ino)?;

@@ -28,7 +28,8 @@ const MAX_HINTED_EXTENTS: usize = 1024;
 const REGION_BYTES: u32 = 4 << 20;
 /// A stream fetches a region only if it wants one part in this many of it.
 const MAX_WASTE: u64 = 8;
-const REGIONS: usize = 8;
+/// As many as the default cache holds.
+const REGIONS: usize = 24;
 /// So many files read from one region bring in the rest of it, and the next.
 const FILES_PER_REGION: u32 = 6;
 

@@ -15,6 +15,7 @@ impl Fs {
     /// Moves a name, each given as its directory and the name there. Works in a full pool.
     pub fn rename(&self, from: (Ino, &OsStr), to: (Ino, &OsStr), mode: RenameMode) -> Result<()> {
         let (from, to) = (Place::new(from.0, from.1)?, Place::new(to.0, to.1)?);
+        self.upkeep.note_work(0);
         self.index.wait_for_room()?;
         if let Some(replaced) = self.move_entry(from, to, mode)? {
             self.settle_if_garbage(&replaced);

@@ -17,8 +17,8 @@ use crate::store::{Error, Result};
 
 const TICK: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(10);
-/// Users who read, write or delete faster than this are busy, counting each operation as so many bytes more.
-const BUSY_BYTES_PER_SECOND: f64 = (4 << 20) as f64;
+/// Users who read or write faster than this are busy, counting each operation as so many bytes more.
+const BUSY_BYTES_PER_SECOND: u64 = 4 << 20;
 const OPERATION_BYTES: usize = 8 << 10;
 
 pub struct Upkeep {
@@ -34,9 +34,15 @@ impl Upkeep {
         Upkeep { work_bytes: AtomicU64::new(0), has_pending: AtomicBool::new(true), thread: Mutex::new(None) }
     }
 
-    /// Notes an operation that reads or writes `bytes`, or deletes.
+    /// Notes a user's operation, which moves `bytes` of data.
     pub fn note_work(&self, bytes: usize) {
         self.work_bytes.fetch_add((bytes + OPERATION_BYTES) as u64, Relaxed);
+    }
+
+    /// A test of whether users have done a busy second's work since this call.
+    pub fn watch_users(&self) -> impl Fn() -> bool {
+        let before_bytes = self.work_bytes.load(Relaxed);
+        move || self.work_bytes.load(Relaxed).wrapping_sub(before_bytes) > BUSY_BYTES_PER_SECOND
     }
 
     /// Notes that an operation left steps untaken.
@@ -91,14 +97,17 @@ impl Fs {
 }
 
 fn run(fs: &Weak<Fs>, stopped: &Receiver<()>, changes_at_open: u64) {
-    let mut pause = Duration::ZERO;
+    // Whoever has just mounted the pool is probably about to use it.
+    let mut pause = TICK;
     let mut idle_at_changes = None;
     let mut last_error = String::new();
-    let mut last_round = Instant::now();
+    let (mut last_round, mut last_work_bytes) = (Instant::now(), 0);
     while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         let Some(fs) = fs.upgrade() else { return };
         let seconds = std::mem::replace(&mut last_round, Instant::now()).elapsed().as_secs_f64();
-        let is_busy = fs.upkeep.work_bytes.swap(0, Relaxed) as f64 > BUSY_BYTES_PER_SECOND * seconds;
+        let work_bytes = fs.upkeep.work_bytes.load(Relaxed);
+        let new_bytes = work_bytes.wrapping_sub(std::mem::replace(&mut last_work_bytes, work_bytes));
+        let is_busy = new_bytes as f64 > BUSY_BYTES_PER_SECOND as f64 * seconds;
         let changes = fs.store().change_count();
         pause = TICK;
         if idle_at_changes == Some(changes) && !fs.upkeep.has_pending.load(Relaxed) {

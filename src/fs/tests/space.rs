@@ -171,6 +171,21 @@ fn short_segments_are_merged_and_their_padding_is_not_chased() {
 }
 
 #[test]
+fn listing_and_renaming_count_as_being_busy() {
+    let pool = Pool::new(64 * KIB);
+    let ino = pool.make(ROOT, "0", Kind::File);
+    let rename = |from: u32| {
+        let (old, new) = (from.to_string(), (from + 1).to_string());
+        pool.rename((ROOT, os(&old)), (ROOT, os(&new)), RenameMode::Replace).unwrap();
+    };
+    let are_users_busy = pool.upkeep.watch_users();
+    (0..300).for_each(rename);
+    assert!(!are_users_busy());
+    (0..300).for_each(|_| assert_eq!(pool.pin(ino).unwrap().links, 1));
+    assert!(are_users_busy());
+}
+
+#[test]
 fn a_full_pool_loses_nothing_and_can_be_emptied_and_filled_again() {
     let mut pool = small_pool();
     let ino = pool.make(ROOT, "f", Kind::File);
