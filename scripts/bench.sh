@@ -10,9 +10,9 @@
 #              scale: files directory data
 #              Both groups by default.
 #   --peers    mergerfs btrfs zfs-fuse glusterfs (all)
-#   --rounds   of the table (3); the scale rows run once
+#   --rounds   of each row (3)
 #   --size     of the file that the table streams (1024)
-#   --files    and --data: where the scale rows end (1000000, 10240); they start at a tenth
+#   --files    and --data: the large pool of the scale rows (1000000, 10240); the small one has a tenth
 #   --storage  loop: six loop devices with direct I/O, with ext4 on them for whatever needs directories.
 #              dirs: those get plain directories instead, which spares them a layer that btrfs still has.
 #   --out      for results.tsv, table.md, scale.md and chart.svg (target/bench)

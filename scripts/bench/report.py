@@ -78,7 +78,7 @@ def comparison(results: Results) -> str | None:
 def scale(results: Results) -> str | None:
     files, mib = int(results.about["files"]), int(results.about["data_mib"])
     counts = f"{files // 10:,} to {files:,} files"
-    lines = [["", "", "at the start", "at the end", "growth or worst (limit)"]]
+    lines = [["", "", "small pool", "large pool", "growth or worst (limit)"]]
     for series, title, operations in (
         ("files", f"{counts}, 1,000 a directory", FILE_OPERATIONS),
         ("directory", f"{counts} in one directory", FILE_OPERATIONS),
@@ -89,13 +89,14 @@ def scale(results: Results) -> str | None:
         for operation, name in operations.items():
             small, large = (results.median(f"{series}-{operation}-{stage}") for stage in ("small", "large"))
             growth = verdict(f"{large / small:.2f} × ({MOST_GROWTH})", large / small < MOST_GROWTH)
-            lines.append([title, f"{name}, µs", rounded(small), rounded(large), growth])
+            cells = (cell(results, f"{series}-{operation}-{stage}", "hadafs") for stage in ("small", "large"))
+            lines.append([title, f"{name}, µs", *cells, growth])
             title = ""
         for figure, name, unit, limit in CEILINGS:
             if values := results.values(f"{series}-{figure}"):
                 worst = verdict(f"{rounded(max(values))} ({limit})", max(values) < limit)
                 lines.append(["", f"{name}, {unit}", "", "", worst])
-    return markdown(lines) if len(lines) > 1 else None
+    return markdown(lines) + f"\nMedians of {results.about['rounds']}, ± half the range.\n" if len(lines) > 1 else None
 
 
 def publish(page: Path, name: str, table: str) -> None:

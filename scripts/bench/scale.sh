@@ -1,74 +1,118 @@
-# How hadafs grows: each figure is taken at a tenth of the final size ("small") and at the end ("large").
+# How hadafs grows. A "small" pool with a tenth of the files or data, and a "large" one, take turns on the same disks.
 # shellcheck shell=bash
 
-# cold_mount SERIES: go_cold, noting the old daemon's peak memory and the new one's time to mount.
-cold_mount() {
-    note_memory "$1"
+# start_pair MIB: makes both pools, and mounts the large one.
+start_pair() {
+    start_with_disks "$1"
     fs detach
-    drop_caches
-    timed fs attach
-    record "$1-mount" "$ELAPSED"
+    DISKS=("${MEMBERS[@]}")
+    find "${DISKS[@]}" -mindepth 1 -delete
+    recreate small
+    recreate large
+    fs attach
 }
 
-note_memory() { record "$1-memory" "$(awk '/^VmHWM/ { print $2 / 1024 }' "/proc/$DAEMON/status")"; }
+stop_pair() {
+    note_memory
+    fs detach
+    MEMBERS=("${DISKS[@]}")
+    fs stop
+}
 
-# many_files SERIES STAGE OPERATION FILES_PER_DIRECTORY FROM TO
-many_files() {
+choose() { MEMBERS=("${DISKS[@]/%//$1}"); }
+
+recreate() {
+    choose "$1"
+    rm -rf "${MEMBERS[@]}"
+    create_pool
+}
+
+# cold_mount COMMAND...: go_cold, noting the old daemon's peak memory and the new one's time to mount.
+cold_mount() {
+    note_memory
+    fs detach
+    "$@"
+    drop_caches
+    timed fs attach
+    record "$SERIES-mount" "$ELAPSED"
+}
+
+note_memory() { record "$SERIES-memory" "$(awk '/^VmHWM/ { print $2 / 1024 }' "/proc/$DAEMON/status")"; }
+
+MANY_FILES=(python3 -B "$ROOT/scripts/bench/many_files.py")
+
+# time_files STAGE OPERATION FROM TO
+time_files() {
     local figures mean longest
-    figures=$(python3 -B "$ROOT/scripts/bench/many_files.py" "$3" "$MNT/files" "${@:4}")
+    figures=$("${MANY_FILES[@]}" "$2" "$MNT/files" "$FILES_PER_DIRECTORY" "${@:3}")
     read -r mean longest <<<"$figures"
-    record "$1-$3-$2" "$mean"
-    record "$1-longest" "$longest"
+    record "$SERIES-$2-$1" "$mean"
+    record "$SERIES-longest" "$longest"
+}
+
+# fill COUNT: untimed, and on one core, which spares each request the waking of another. Remount afterwards.
+fill() {
+    taskset -apc 0 "$DAEMON" >/dev/null
+    taskset -c 0 "${MANY_FILES[@]}" create "$MNT/files" "$FILES_PER_DIRECTORY" 0 "$1" >/dev/null
 }
 
 # grow_files SERIES FILES_PER_DIRECTORY
 grow_files() {
-    local series=$1 width=$2 stage count made=0 operation
-    start_with_disks $((FILES / 256 + 2048))
-    for stage in small large; do
-        if [[ $stage == small ]]; then count=$((FILES / 10)); else count=$FILES; fi
-        # Creation is timed over the last half of the way, so that it takes in the checkpoints that it causes.
-        many_files "$series" filling create "$width" "$made" $((count / 2))
-        many_files "$series" "$stage" create "$width" $((count / 2)) "$count"
-        made=$count
+    local round stage operation step=$((FILES / 20))
+    local -A count=([small]=$((2 * step)) [large]=$((FILES - step)))
+    SERIES=$1 FILES_PER_DIRECTORY=$2
+    start_pair $((FILES / 256 + 2048))
+    fill "${count[large]}"
+    for ((round = 0; round < ROUNDS; round++)); do
+        cold_mount recreate small
+        fill "$step"
+        count[large]=$((count[large] + step))
+        # Each pool gains so many files that the time takes in the checkpoints that they cause.
+        for stage in small large; do
+            cold_mount choose "$stage"
+            time_files "$stage" create $((count[$stage] - step)) "${count[$stage]}"
+        done
         for operation in read list rename; do
-            cold_mount "$series"
-            many_files "$series" "$stage" "$operation" "$width" 0 "$count"
+            for stage in small large; do
+                cold_mount choose "$stage"
+                time_files "$stage" "$operation" 0 "${count[$stage]}"
+            done
         done
     done
-    note_memory "$series"
-    fs detach
-    fs stop
+    stop_pair
 }
 
 scale_files() { grow_files files 1000; }
-scale_directory() { grow_files directory "$FILES"; }
+scale_directory() { grow_files directory $((100 * FILES)); }
 
-# The pool grows by ten files, each a tenth of the whole.
+# The small pool holds one file, and the large one ten. The last is written anew in each round.
 scale_data() {
-    local part stage names mib=$((DATA_MIB / 10))
+    local round part stage names mib=$((DATA_MIB / 10))
+    SERIES=data
     fio --name=source --filename="$SOURCES/tenth" --size="${mib}M" --rw=write --bs=4k \
         --verify=crc32c --do_verify=0 --verify_state_save=0 >/dev/null
-    start_with_disks $((DATA_MIB / 3 + 2048))
-    for part in {0..9}; do
-        case $part in 0) stage=small ;; 9) stage=large ;; *) stage= ;; esac
-        if [[ $stage ]]; then cold_mount data; fi
-        timed dd if="$SOURCES/tenth" of="$MNT/part$part" bs=1M conv=fsync status=none
-        [[ $stage ]] || continue
-        record "data-write-$stage" "$(ratio "$ELAPSED * 1000000" "$mib")"
+    start_pair $((DATA_MIB / 3 + 2048))
+    for part in {0..8}; do cp "$SOURCES/tenth" "$MNT/part$part"; done
+    for ((round = 0; round < ROUNDS; round++)); do
+        for stage in small large; do
+            cold_mount choose "$stage"
+            rm -f "$MNT/part9"
+            cold_mount true
+            timed dd if="$SOURCES/tenth" of="$MNT/part9" bs=1M conv=fsync status=none
+            record "data-write-$stage" "$(ratio "$ELAPSED * 1000000" "$mib")"
 
-        cold_mount data
-        timed dd if="$MNT/part$part" of=/dev/null bs=1M status=none
-        record "data-read-$stage" "$(ratio "$ELAPSED * 1000000" "$mib")"
-        cmp "$SOURCES/tenth" "$MNT/part$part"
+            cold_mount true
+            timed dd if="$MNT/part9" of=/dev/null bs=1M status=none
+            record "data-read-$stage" "$(ratio "$ELAPSED * 1000000" "$mib")"
+            cmp "$SOURCES/tenth" "$MNT/part9"
 
-        cold_mount data
-        names=$(printf '%s:' "$MNT"/part?)
-        run_fio read --filename="${names%:}" --rw=randread --file_service_type=random \
-            --runtime="$RANDOM_SECONDS" --io_size="$((mib * 128))k"
-        record "data-random-$stage" "$(ratio 1000000 "$IOPS")"
+            # One block in a hundred, so that cold caches warm equally at both sizes.
+            cold_mount true
+            names=("$MNT"/part?)
+            run_fio read --filename="$(IFS=: && echo "${names[*]}")" --rw=randread --file_service_type=random \
+                --number_ios=$((${#names[@]} * mib * 256 / 100))
+            record "data-random-$stage" "$(ratio 1000000 "$IOPS")"
+        done
     done
-    note_memory data
-    fs detach
-    fs stop
+    stop_pair
 }
