@@ -8,15 +8,16 @@
 #   --rows     table: write read random-read parallel random-write small-write fsync untar find remove
 #                     read-1-gone random-read-1-gone rebuild read-2-gone link latency
 #              scale: files directory data
-#              Both groups by default.
+#              shapes: a few rows of the table, for hadafs in eight shapes
+#              All three groups by default.
 #   --peers    mergerfs btrfs zfs-fuse glusterfs (all)
 #   --rounds   of each row (3)
 #   --size     of the file that the table streams (1024)
 #   --files    and --data: the large pool of the scale rows (1000000, 10240); the small one has a tenth
 #   --storage  loop: six loop devices with direct I/O, with ext4 on them for whatever needs directories.
 #              dirs: those get plain directories instead, which spares them a layer that btrfs still has.
-#   --out      for results.tsv, table.md, scale.md and chart.svg (target/bench)
-#   --publish  also puts the tables and the chart into docs/performance.md
+#   --out      for results.tsv, table.md, scale.md, shapes.md and chart.svg (target/bench)
+#   --publish  also puts the tables and the chart into docs/performance.md and docs/shapes.md
 #
 # Settings: HADAFS (a binary to measure in place of the release build), HADAFS_TEST_DIR (where the storage goes).
 set -euo pipefail
@@ -28,11 +29,11 @@ table+=" read-1-gone random-read-1-gone rebuild read-2-gone link latency"
 scale="files directory data"
 all_peers="mergerfs btrfs zfs-fuse glusterfs"
 
-rows=table,scale peers=$all_peers out=$TARGET/bench publish=()
+rows=table,scale,shapes peers=$all_peers out=$TARGET/bench publish=()
 export ROUNDS=3 SIZE_MIB=1024 FILES=1000000 DATA_MIB=10240 STORAGE=loop
 while (($#)); do
     case $1 in
-    --publish) publish=(--publish "$ROOT/docs/performance.md") && shift && continue ;;
+    --publish) publish=(--publish "$ROOT/docs") && shift && continue ;;
     -h | --help) sed -n '2,/^set /s/^# \?//p' "$0" && exit ;;
     --rows) rows=${2:-} ;;
     --peers) peers=${2:-} ;;
@@ -62,10 +63,11 @@ choose() {
 }
 rows=${rows//,/ } && rows=${rows/table/$table} && rows=${rows/scale/$scale}
 peers=${peers//,/ } && peers=${peers/none/}
-for row in $rows; do [[ $(choose "$row" "$table $scale") ]] || die "there is no row '$row'. See --help."; done
+for row in $rows; do [[ $(choose "$row" "$table $scale shapes") ]] || die "there is no row '$row'. See --help."; done
 for peer in $peers; do [[ $(choose "$peer" "$all_peers") ]] || die "there is no peer '$peer'. See --help."; done
 TABLE_ROWS=$(choose "$rows" "$table")
 SCALE_ROWS=$(choose "$rows" "$scale")
+SHAPES_ROW=$(choose "$rows" shapes)
 PEERS=$(choose "$peers" "$all_peers")
 
 require_fuse
@@ -79,7 +81,7 @@ if [[ $(choose "$TABLE_ROWS" "link latency") ]]; then build_flaky_disk; fi
 mkdir -p "$out"
 RESULTS=$(realpath "$out")/results.tsv
 : >"$RESULTS"
-export TABLE_ROWS SCALE_ROWS PEERS PEER_TREE RESULTS
+export TABLE_ROWS SCALE_ROWS SHAPES_ROW PEERS PEER_TREE RESULTS
 # GlusterFS listens on every address, so the run gets a network of its own with nothing but loopback.
 status=0
 TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh" || status=$?

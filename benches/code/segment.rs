@@ -51,8 +51,8 @@ impl Segment {
     /// Random data, encoded.
     pub fn new(k: usize, m: usize) -> Segment {
         let code = Code::new(k, m).unwrap();
-        let row_bytes =
-            (1 << (MAX_SEGMENT_BYTES / (k * code.rows())).ilog2()).clamp(CELL_BYTES, MAX_ROW_BYTES);
+        let row_cells = MAX_SEGMENT_BYTES / (k * code.rows()) / CELL_BYTES;
+        let row_bytes = (row_cells * CELL_BYTES).clamp(CELL_BYTES, MAX_ROW_BYTES);
         let positions_in = |shard| {
             let mut positions = vec![0; code.rows()];
             code.row_order(shard)

@@ -76,6 +76,13 @@ CEILINGS = (
     ("longest", "longest operation", "ms", 250),
 )
 
+SHAPE_FIGURES = {
+    "write": "write, MiB/s",
+    "read": "cold read, MiB/s",
+    "read-most-gone": "with m gone, MiB/s",
+    "rebuild": "rebuild one, s",
+}
+
 
 class Results:
     def __init__(self, path: Path) -> None:
@@ -96,6 +103,11 @@ class Results:
 
     def filesystems(self, *rows: Row) -> list[str]:
         return [name for name in FILESYSTEMS if any(self.values(row.figure, name) for row in rows)]
+
+    def shapes(self) -> list[str]:
+        """Those that were measured to the end, as "k+m"."""
+        last = "-read-most-gone"
+        return [figure.removesuffix(last) for figure, _ in self._values if figure.endswith(last)]
 
     def speedup(self, row: Row, target: Target) -> float | None:
         """How many times as fast hadafs is as the target's reference, if both were measured."""

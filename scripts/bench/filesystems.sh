@@ -1,4 +1,4 @@
-# How to run each filesystem on six members at $MNT. For the one named by $FS:
+# How to run each filesystem at $MNT. For the one named by $FS:
 #
 #   fs start         makes and mounts it          fs sync      makes everything durable
 #   fs detach        unmounts, losing its caches  fs attach    mounts again
@@ -9,6 +9,7 @@
 # shellcheck shell=bash
 
 FS=hadafs
+MEMBER_COUNT=6 PARITY=2 # Only hadafs runs in other shapes.
 DEVICES=()
 
 fs() { "${FS/-/_}_$1" "${@:2}"; }
@@ -47,18 +48,18 @@ add_device() {
 
 new_devices() {
     local index
-    new_members 6
-    for index in {0..5}; do add_device "$index"; done
+    new_members "$MEMBER_COUNT"
+    for index in "${!MEMBERS[@]}"; do add_device "$index"; done
 }
 
 new_directories() {
     local index
     if [[ $STORAGE == dirs ]]; then
-        new_members 6
+        new_members "$MEMBER_COUNT"
         return
     fi
     new_devices
-    for index in {0..5}; do
+    for index in "${!MEMBERS[@]}"; do
         mkfs.ext4 -q -b 4096 -m 0 -E lazy_journal_init=1,nodiscard "${DEVICES[index]}"
         mount -o noinit_itable "${DEVICES[index]}" "${MEMBERS[index]}"
         rmdir "${MEMBERS[index]}/lost+found"
@@ -89,7 +90,7 @@ remove_storage() {
 
 hadafs_start() {
     new_directories
-    create_pool
+    create_pool --parity "$PARITY"
     HADAFS_OPTIONS=()
     hadafs_attach
 }

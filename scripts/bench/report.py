@@ -1,7 +1,7 @@
-"""Turns results.tsv into table.md, scale.md and chart.svg beside it, and prints the tables.
+"""Turns results.tsv into table.md, scale.md, shapes.md and chart.svg beside it, and prints the tables.
 
-With --publish PAGE, each table also replaces what stands between `<!-- table -->` and `<!-- /table -->` (or
-`scale`) in that page, and the chart is saved beside it under the page's name.
+With --publish DOCS, each table also replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in its page
+in that directory, and the chart is saved there.
 """
 
 import argparse
@@ -9,8 +9,20 @@ import sys
 from pathlib import Path
 
 import chart
-from figures import CEILINGS, DATA_OPERATIONS, FILE_OPERATIONS, FILESYSTEMS, MOST_GROWTH, ROWS, Results, Row, rounded
+from figures import (
+    CEILINGS,
+    DATA_OPERATIONS,
+    FILE_OPERATIONS,
+    FILESYSTEMS,
+    MOST_GROWTH,
+    ROWS,
+    SHAPE_FIGURES,
+    Results,
+    Row,
+    rounded,
+)
 
+PAGES = {"table": "performance.md", "scale": "performance.md", "shapes": "shapes.md"}
 STORAGE = {
     "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. btrfs and "
     "zfs-fuse use them as they are; the others have ext4 on each.",
@@ -99,6 +111,15 @@ def scale(results: Results) -> str | None:
     return markdown(lines) + f"\nMedians of {results.about['rounds']}, ± half the range.\n" if len(lines) > 1 else None
 
 
+def shapes(results: Results) -> str | None:
+    lines = [["shape", "segment, MiB", *SHAPE_FIGURES.values()]]
+    for shape in results.shapes():
+        cells = (cell(results, f"{shape}-{figure}", "hadafs") for figure in SHAPE_FIGURES)
+        lines.append([shape, f"{results.median(f'{shape}-segment-mib'):.0f}", *cells])
+    note = "Medians of {rounds}, ± half the range, with a file of {size_mib} MiB.".format(**results.about)
+    return f"{markdown(lines)}\n{note}\n" if len(lines) > 1 else None
+
+
 def publish(page: Path, name: str, table: str) -> None:
     opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
     before, _, rest = page.read_text().partition(opening)
@@ -111,10 +132,11 @@ def publish(page: Path, name: str, table: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", type=Path)
-    parser.add_argument("--publish", type=Path, metavar="PAGE")
+    parser.add_argument("--publish", type=Path, metavar="DOCS")
     arguments = parser.parse_args()
     results = Results(arguments.results)
-    tables = {name: text for name, text in (("table", comparison(results)), ("scale", scale(results))) if text}
+    makers = {"table": comparison, "scale": scale, "shapes": shapes}
+    tables = {name: text for name, make in makers.items() if (text := make(results))}
     for name, table in tables.items():
         print("\n" + table, end="")
         arguments.results.with_name(f"{name}.md").write_text(table)
@@ -122,9 +144,9 @@ def main() -> None:
         arguments.results.with_name("chart.svg").write_text(svg)
     if arguments.publish:
         for name, table in tables.items():
-            publish(arguments.publish, name, table)
+            publish(arguments.publish / PAGES[name], name, table)
         if svg:
-            arguments.publish.with_suffix(".svg").write_text(svg)
+            (arguments.publish / "performance.svg").write_text(svg)
 
 
 if __name__ == "__main__":

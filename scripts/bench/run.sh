@@ -9,11 +9,13 @@ source "$ROOT/scripts/bench/filesystems.sh"
 source "$ROOT/scripts/bench/table.sh"
 # shellcheck source=scripts/bench/scale.sh
 source "$ROOT/scripts/bench/scale.sh"
+# shellcheck source=scripts/bench/shapes.sh
+source "$ROOT/scripts/bench/shapes.sh"
 
 # record FIGURE VALUE
 record() {
-    printf '%s\t%s\t%s\n' "$1" "$FS" "$2" >>"$RESULTS"
-    step "$FS: $1 $2"
+    printf '%s\t%s\t%s\n' "${PREFIX:-}$1" "$FS" "$2" >>"$RESULTS"
+    step "$FS: ${PREFIX:-}$1 $2"
 }
 
 about() { printf '%s\tabout\t%s\n' "$1" "$2" >>"$RESULTS"; }
@@ -49,3 +51,4 @@ done
 
 FS=hadafs
 for row in $SCALE_ROWS; do "scale_$row"; done
+if [[ $SHAPES_ROW ]]; then compare_shapes; fi
