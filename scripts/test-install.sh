@@ -115,7 +115,7 @@ installed_by_cargo() {
 }
 
 step "the README's demo, and its cargo install from the checkout"
-(cd checkout && scripts/demo.sh)
+(cd checkout && env -u HADAFS scripts/demo.sh)
 mount -t tmpfs mnt /mnt
 for disk in /mnt/disk{1..6}; do new_disk "$disk" 64M; done
 first_pool=$(readme_commands)
