@@ -6,7 +6,7 @@ use std::ops::Range;
 use rustix::io::Errno;
 
 use super::edit::{Edit, Locked};
-use super::error::{corrupt, require};
+use super::error::{corrupt, require, require_room};
 use super::extents::Extents;
 use super::record::{Inode, Time};
 use super::space::ENTRY_BYTES;
@@ -82,10 +82,10 @@ impl Fs {
                 hole_bytes = hole_bytes.saturating_sub(part.span.len.into());
                 Continue(())
             })?;
-            require(hole_bytes <= self.usage().available_bytes, Errno::NOSPC)?;
+            require_room(hole_bytes <= self.usage().available_bytes)?;
         }
         // A hole can cut an extent in two.
-        require(!mode.zero || self.pays_for_an_entry(len) || self.has_spare_room(), Errno::NOSPC)?;
+        require_room(!mode.zero || self.pays_for_an_entry(len) || self.has_spare_room())?;
         let (locked, mut inode) = self.lock_file(ino)?;
         let mut edit = Edit::default();
         self.drop_privileges(&mut edit, &mut inode, set_id)?;

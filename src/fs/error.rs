@@ -35,6 +35,11 @@ pub fn require(condition: bool, errno: Errno) -> Result<()> {
     if condition { Ok(()) } else { Err(errno.into()) }
 }
 
+/// Fails as a full pool does unless there is room.
+pub fn require_room(has_room: bool) -> Result<()> {
+    if has_room { Ok(()) } else { Err(store::Error::NoSpace.into()) }
+}
+
 /// The error for an index entry that passed its checksum but makes no sense.
 pub fn corrupt(what: impl std::fmt::Display) -> store::Error {
     store::Error::Corrupt(format!("the index has a bad entry for {what}"))

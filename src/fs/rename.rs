@@ -7,7 +7,7 @@ use rustix::io::Errno;
 
 use super::directory::Place;
 use super::edit::Edit;
-use super::error::{corrupt, require};
+use super::error::{corrupt, require, require_room};
 use super::record::{Inode, Time};
 use super::{Fs, Ino, RenameMode, Result};
 
@@ -39,7 +39,7 @@ impl Fs {
         if target.is_some_and(|target| target.ino == source.ino) {
             return Ok(None);
         }
-        require(to.name.len() <= from.name.len() || target.is_some() || self.has_spare_room(), Errno::NOSPC)?;
+        require_room(to.name.len() <= from.name.len() || target.is_some() || self.has_spare_room())?;
 
         let now = Time::now();
         let mut edit = Edit::default();
