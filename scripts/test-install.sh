@@ -73,7 +73,7 @@ exercise() {
 step "the Debian package"
 { read -r install_package && read -r install_checkout; } < <(guide_commands Installing)
 (cd checkout && bash -ec "$install_package")
-assert_eq "$(dpkg --verify hadafs | grep -v '^missing.*/usr/share/\(doc\|man\)/')" "" "files that differ from the package"
+assert_eq "$(dpkg --verify hadafs | sed -E '/^missing.*share.(doc|man)/d')" "" "files that differ from the package"
 exercise /usr/bin/hadafs
 
 step "what it ships"

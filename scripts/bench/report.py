@@ -76,6 +76,8 @@ def comparison(results: Results) -> str | None:
         STORAGE[results.about["storage"]],
     ]
     notes = [note.format(**results.about) for note in notes]
+    if stolen_percent := int(results.about.get("stolen_percent", 0)):
+        notes.append(f"The machine is virtual, and its host withheld {stolen_percent}% of the processor time.")
     if "mergerfs" in names:
         notes.append("mergerfs has no redundancy, and keeps each file on one member.")
     if results.values("rebuild-read-ratio"):

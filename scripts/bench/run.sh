@@ -27,6 +27,9 @@ timed() {
     ELAPSED=$(awk "BEGIN { printf \"%.6f\", $EPOCHREALTIME - $start }")
 }
 
+# Clock ticks in which the processors wanted to run, and those of them that a hypervisor gave to others.
+busy_ticks() { awk '/^cpu / { print $2 + $3 + $4 + $7 + $8 + $9, $9 }' /proc/stat; }
+
 about cpu "$(awk -F': ' '/^model name/ { print $2; exit }' /proc/cpuinfo)"
 about cores "$(nproc)"
 about memory_gib "$(awk '/^MemTotal/ { printf "%.0f", $2 / 1048576 }' /proc/meminfo)"
@@ -42,12 +45,14 @@ about tree_files "$(find "$SOURCE_TREE" -type f | wc -l)"
 make_sources
 if [[ $PEER_TREE ]]; then lay_peers_over_host; fi
 
+read -r busy stolen < <(busy_ticks)
 read -ra order <<<"hadafs $PEERS"
 for ((round = 0; round < ROUNDS; round++)); do
     for FS in "${order[@]}"; do run_table; done
     # Nobody is always first, or always follows the same neighbour's writeback.
     order=("${order[@]:1}" "${order[0]}")
 done
+about stolen_percent "$(busy_ticks | awk "{ printf \"%.0f\", 100 * (\$2 - $stolen) / (\$1 - $busy + 1) }")"
 
 FS=hadafs
 for row in $SCALE_ROWS; do "scale_$row"; done
