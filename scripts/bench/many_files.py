@@ -42,8 +42,9 @@ class Files:
         os.rename(self.path(number) + "~", self.path(number))
 
     def names(self) -> Iterable[str]:
-        for directory in os.listdir(self.top):
-            with os.scandir(f"{self.top}/{directory}") as entries:
+        # Lazily at both levels, or the whole top directory would be timed as one operation.
+        for directory in os.scandir(self.top):
+            with os.scandir(directory.path) as entries:
                 yield from (entry.name for entry in entries)
 
 
