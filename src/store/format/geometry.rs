@@ -107,11 +107,12 @@ impl Geometry {
         Self { row_bytes, ..self }
     }
 
-    /// Shortens the rows to fit `len_bytes`. Whole cells keep reads aligned, and are worth a little padding.
+    /// Shortens the rows to fit `len_bytes`. Whole cells keep reads aligned, and are worth a little padding:
+    /// under 1%, since a slow writer's segments are all short.
     pub fn shrunk_to(self, len_bytes: usize) -> Self {
         let needed = len_bytes.div_ceil(self.data_shards * self.rows).max(1);
         let (tight, aligned) = (needed.next_multiple_of(MIN_CELL_BYTES), needed.next_multiple_of(CELL_BYTES));
-        self.with_rows_of(if aligned - tight <= tight / 16 { aligned } else { tight }.min(self.row_bytes))
+        self.with_rows_of(if aligned - tight <= tight / 128 { aligned } else { tight }.min(self.row_bytes))
     }
 
     pub fn shards(&self) -> usize {
@@ -210,7 +211,7 @@ mod tests {
         for len in (0..=full.capacity_bytes()).step_by(7919).chain([full.capacity_bytes()]) {
             let short = full.shrunk_to(len);
             assert!(full.allows(short.row_bytes));
-            assert!((len..=len + len / 16 + 9000).contains(&short.capacity_bytes()), "{len}");
+            assert!((len..=len + len / 128 + 9000).contains(&short.capacity_bytes()), "{len}");
         }
     }
 }
