@@ -142,7 +142,7 @@ impl Index {
     /// Checkpoints and closes the store.
     pub fn close(&self) -> Result<()> {
         self.stop_checkpointer();
-        let checkpointed = if self.store.options().read_only { Ok(()) } else { self.checkpoint() };
+        let checkpointed = if self.store.options().read_only { Ok(()) } else { self.last_checkpoint() };
         self.store.close()?;
         if let Err(error) = checkpointed {
             log::warn!("the last checkpoint failed, so the next mount will replay the journal: {error}");

@@ -73,6 +73,13 @@ impl Index {
         self.checkpoint_if(|| self.unsaved_bytes() > 0 || self.store.wants_checkpoint())
     }
 
+    /// Leaves the next mount no journal to replay, or to copy again if a member is lost meanwhile.
+    pub(super) fn last_checkpoint(&self) -> Result<()> {
+        self.checkpoint_if(|| {
+            self.unsaved_bytes() > 0 || self.store.wants_checkpoint() || self.store.is_ahead_of_root()
+        })
+    }
+
     pub(super) fn checkpoint_if_due(&self) -> Result<()> {
         if self.store.options().read_only {
             return Ok(());

@@ -144,6 +144,10 @@ mount_pool -o rebuild=manual
 rebuild_pool
 cmp original "$lost"
 assert_status "$(member "$(index_of "$victim")").checksum_errors > 0"
+wait_healthy
+unmount_pool
+assert_eq "$(find "${MEMBERS[@]}" -name 'journal-*')" "" "the journal that a clean unmount left"
+mount_pool
 assert_healed "$(index_of "$lost")" "$(index_of "$victim")"
 
 start "damage beyond the parity"

@@ -244,6 +244,12 @@ impl Store {
             })
     }
 
+    /// Whether the root alone is out of date. Healing a shard makes it so with no change to the index.
+    pub fn is_ahead_of_root(&self) -> bool {
+        let catalog = self.catalog.lock();
+        !catalog.journals.is_empty() || !catalog.unlogged.is_empty() || !catalog.stale_chunks.is_empty()
+    }
+
     /// Whether some frames have fewer copies than they could. A checkpoint is how the journal is repaired.
     pub(in crate::store) fn is_journal_exposed(&self, catalog: &Catalog) -> bool {
         let online = self.online_slots();
