@@ -196,6 +196,11 @@ impl Directory {
         self.installer().sync_name(name)
     }
 
+    /// Makes durable the names that another process, or a write that failed, left here.
+    pub fn sync_names(&self) -> io::Result<()> {
+        self.installer().confirm(FileName::Label)
+    }
+
     /// Removes a file if it is there. A crash may bring it back.
     pub fn remove(&self, name: FileName) -> io::Result<()> {
         // NFS keeps an open file, and its space, under another name.

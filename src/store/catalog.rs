@@ -137,6 +137,14 @@ impl Catalog {
         }
     }
 
+    /// Notes that all the files which a member was found with are durable. Call it within the poll that saw to that.
+    pub fn note_synced(&self, member: &Member) {
+        let mut contents = self.contents.lock();
+        if self.pool.members.is_current(member) {
+            contents.synced = contents.synced.with(member.slot.index());
+        }
+    }
+
     /// Gives a slot to `successor`, with the durable root that names it. Returns the old member's files too.
     pub fn replace_member(
         &self,

@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::catalog::{Catalog, Contents, Obsolete};
+use super::catalog::{Catalog, Obsolete};
 use super::space::Budget;
 use crate::format::{FileName, MAX_MEMBERS};
 use crate::member::{self, Directory, Member, Patience, Session};
 use crate::pool::Pool;
-use proof::{Dispensable, Judge, Ruling};
+use proof::{Dispensable, Judge, Proposal, Ruling};
 
 /// More than this is found again by listing the member.
 const MAX_PROPOSED_FILES: usize = 16 << 10;
@@ -30,7 +30,7 @@ const MAX_WAIT: Duration = Duration::from_secs(2);
 struct Garbage {
     member: Arc<Member>,
     session: Session,
-    proposed: Mutex<Vec<FileName>>,
+    proposed: Mutex<Vec<Proposal>>,
     /// There may be garbage that is not proposed.
     needs_listing: AtomicBool,
     /// The last listing passed over shards that a member which is away may account for.
@@ -54,9 +54,13 @@ impl Garbage {
         }
     }
 
-    fn propose(&self, names: Vec<FileName>) {
+    fn propose_freed(&self, names: Vec<FileName>) {
+        self.propose(names.into_iter().map(|name| Proposal { name, was_found: false }));
+    }
+
+    fn propose(&self, proposals: impl IntoIterator<Item = Proposal>) {
         let mut proposed = self.proposed.lock();
-        proposed.extend(names);
+        proposed.extend(proposals);
         if proposed.len() > MAX_PROPOSED_FILES {
             proposed.truncate(MAX_PROPOSED_FILES);
             self.list_again();
@@ -67,7 +71,7 @@ impl Garbage {
         !self.proposed.lock().is_empty()
     }
 
-    fn take_some(&self) -> Vec<FileName> {
+    fn take_some(&self) -> Vec<Proposal> {
         let mut proposed = self.proposed.lock();
         let rest = proposed.len().saturating_sub(DELETIONS_PER_JOB);
         proposed.split_off(rest)
@@ -110,7 +114,7 @@ impl Sweeper {
         obsolete.to_list.slots().for_each(|slot| self.garbage(&self.pool.members.get(slot)).list_again());
         for member in self.pool.members.online() {
             let garbage = self.garbage(&member);
-            garbage.propose(obsolete.names_on(member.slot));
+            garbage.propose_freed(obsolete.names_on(member.slot));
             self.start_deleting(garbage);
         }
     }
@@ -125,34 +129,34 @@ impl Sweeper {
         if !self.pool.members.is_current(member) {
             return Ok(());
         }
-        let garbage = self.garbage(member);
+        let (garbage, is_short_of_room) = (self.garbage(member), self.is_short_of_room(member));
         if self.holds_older_state(member) {
-            let is_short_of_room = self.is_short_of_room(member);
             self.catalog.give_up_older_state(member, |contents| {
-                self.judge(contents, member).may_give_up_older_state(is_short_of_room)
+                Judge { pool: &self.pool, contents, member, is_short_of_room }.may_give_up_older_state()
             });
         }
         let holds_older_state = self.holds_older_state(member);
-        if !holds_older_state || self.is_short_of_room(member) {
+        if !holds_older_state || is_short_of_room {
             let kept = std::mem::take(&mut *garbage.kept.lock());
-            garbage.propose(kept);
+            garbage.propose_freed(kept);
         }
-        if !holds_older_state
-            && self.catalog.read(|contents| self.judge(contents, member).is_newest_state_safe())
-        {
-            garbage.propose(member.temporaries.take_useless());
-            let may_delete_orphans =
-                self.catalog.read(|contents| self.judge(contents, member).has_heard_from_all())
-                    || self.is_short_of_room(member);
+        if !holds_older_state && self.judge(member, |judge| judge.is_newest_state_safe()) {
+            garbage.propose_freed(member.temporaries.take_useless());
             if garbage.needs_listing.swap(false, Relaxed)
-                || may_delete_orphans && garbage.has_orphans.load(Relaxed)
+                || garbage.has_orphans.load(Relaxed) && self.judge(member, |judge| judge.may_delete_orphans())
             {
-                let mut files = directory.audit()?;
-                self.catalog.read(|contents| files.retain(|&name| contents.is_garbage(member.slot, name)));
-                let is_orphan = |name: &mut FileName| matches!(*name, FileName::Shard { epoch, .. } if epoch != self.pool.epoch);
-                let orphans = files.extract_if(.., |name| !may_delete_orphans && is_orphan(name)).count();
-                garbage.has_orphans.store(orphans > 0, Relaxed);
-                garbage.propose(files);
+                let files =
+                    directory.audit()?.into_iter().filter(|name| !matches!(name, FileName::Temporary(_)));
+                let mut found: Vec<_> = files.map(|name| Proposal { name, was_found: true }).collect();
+                garbage.has_orphans.store(false, Relaxed);
+                self.judge(member, |judge| {
+                    found.retain(|&proposal| {
+                        let ruling = judge.rule_on(proposal);
+                        garbage.has_orphans.fetch_or(matches!(ruling, Ruling::Orphan), Relaxed);
+                        matches!(ruling, Ruling::Delete(_))
+                    })
+                });
+                garbage.propose(found);
             }
         }
         self.start_deleting(garbage);
@@ -193,8 +197,9 @@ impl Sweeper {
         garbage
     }
 
-    fn judge<'a>(&'a self, contents: &'a Contents, member: &'a Member) -> Judge<'a> {
-        Judge { pool: &self.pool, contents, member }
+    fn judge<T>(&self, member: &Member, ask: impl FnOnce(&Judge<'_>) -> T) -> T {
+        let is_short_of_room = self.is_short_of_room(member);
+        self.catalog.read(|contents| ask(&Judge { pool: &self.pool, contents, member, is_short_of_room }))
     }
 
     fn holds_older_state(&self, member: &Member) -> bool {
@@ -224,9 +229,7 @@ impl Sweeper {
     /// Returns whether deleting is possible now. The caller holds `deleting`.
     fn delete_some(&self, garbage: &Garbage) -> bool {
         let member = &*garbage.member;
-        let needs_room = self.holds_older_state(member) && self.is_short_of_room(member);
-        let Some((proofs, needed)) = self.catalog.read(|contents| self.prove(contents, garbage, needs_room))
-        else {
+        let Some((proofs, needed)) = self.judge(member, |judge| self.prove(judge, garbage)) else {
             return false;
         };
         if !needed.is_empty() {
@@ -245,26 +248,23 @@ impl Sweeper {
 
     /// Takes some proposals, and returns those that can be deleted and those that are needed after all. `None` if
     /// nothing can be deleted now.
-    fn prove(
-        &self,
-        contents: &Contents,
-        garbage: &Garbage,
-        needs_room: bool,
-    ) -> Option<(Vec<Dispensable>, Vec<FileName>)> {
-        let member = &*garbage.member;
-        let judge = self.judge(contents, member);
+    fn prove(&self, judge: &Judge<'_>, garbage: &Garbage) -> Option<(Vec<Dispensable>, Vec<FileName>)> {
+        let Judge { contents, member, .. } = *judge;
         let is_same_directory = self.pool.members.is_current(member) && member.session() == garbage.session;
         if !self.pool.quorum.may_write() || !is_same_directory || !judge.is_newest_state_safe() {
             return None;
         }
         let (mut proofs, mut needed) = (Vec::new(), Vec::new());
-        for name in garbage.take_some() {
-            match judge.rule_on(name, needs_room) {
+        for proposal @ Proposal { name, was_found } in garbage.take_some() {
+            match judge.rule_on(proposal) {
                 Ruling::Delete(proof) => {
                     proofs.push(proof);
                     continue;
                 }
-                Ruling::OfOlderState if matches!(name, FileName::Shard { .. }) => garbage.keep(name),
+                Ruling::OfOlderState if !was_found && matches!(name, FileName::Shard { .. }) => {
+                    garbage.keep(name)
+                }
+                Ruling::Orphan => garbage.has_orphans.store(true, Relaxed),
                 Ruling::OfOlderState => {}
                 Ruling::Needed => needed.push(name),
             }

@@ -180,6 +180,13 @@ fn housekeeping_in_half_a_pool_does_not_split_it() {
 }
 
 #[test]
+fn spares_outlast_a_shard_whose_name_may_not_be_durable() {
+    for seed in 0..60 {
+        pass(cut_everywhere(SHAPES[0], seed, &workloads::SEAL_WHILE_FAILING, None));
+    }
+}
+
+#[test]
 fn a_full_member_whose_syncs_fail_does_not_stop_a_mount() {
     use harm::Harm::{Fill, Misbehave};
     let (data, failing) = (Action::Do(model::Change::Create), Misbehave(Fault::FailingSyncs));

@@ -17,6 +17,8 @@ pub struct Contents {
     pub journals: Journals,
     pub roots: Roots,
     pub findings: Findings,
+    /// The slots that have been synced since they were listed. A listing also shows names whose sync failed.
+    pub synced: Set,
     pool: Arc<Pool>,
 }
 
@@ -31,7 +33,16 @@ impl Contents {
         root.page_files.iter().for_each(|(&number, &file)| inventory.add_pages(number, file, Set::EMPTY));
         findings.note_scrub(root.scrub);
         let (usage, spares, journals) = Default::default();
-        Self { inventory, usage, spares, journals, roots: Roots::new(root), findings, pool }
+        Self {
+            inventory,
+            usage,
+            spares,
+            journals,
+            roots: Roots::new(root),
+            findings,
+            synced: Set::EMPTY,
+            pool,
+        }
     }
 
     /// The segment as of the last frame, but with its present layout.
@@ -137,12 +148,12 @@ impl Contents {
         self.journals.files().iter().any(|file| file.holders.and(online).len() < wanted)
     }
 
-    /// Whether a shard is where it belongs, so that its spares can go.
+    /// Whether a shard is durably where it belongs, so that its spares can go.
     pub fn is_at_home(&self, id: SegmentId, home: Slot) -> bool {
-        let established = self.roots.established();
+        let reliable = self.roots.established().and(self.synced);
         self.inventory
             .segment(id)
-            .is_some_and(|(_, holding)| holding.intact().and(established).contains(home.index()))
+            .is_some_and(|(_, holding)| holding.intact().and(reliable).contains(home.index()))
     }
 
     /// Whether the newest state has no need of a file on this member.
@@ -173,6 +184,7 @@ impl Contents {
     /// Enters what a current member holds, from its sorted listing.
     pub(super) fn take_stock(&mut self, member: &Member, files: &[FileName]) {
         let slot = member.slot;
+        self.synced = self.synced.without(slot.index());
         self.reconcile(slot, files);
         member.temporaries.whole_files().into_iter().for_each(|name| self.note_file(slot, name));
         self.update_established();
@@ -229,6 +241,7 @@ impl Contents {
 
     /// Notes that a member has a file which its listing did not show.
     pub(super) fn note_file(&mut self, slot: Slot, name: FileName) {
+        self.synced = self.synced.without(slot.index());
         let add = |holding: &mut super::Holding| holding.held = holding.held.with(slot.index());
         match (name, self.inventory.home_of(name)) {
             (FileName::Pages { number, .. }, _) => self.inventory.update(Item::Pages(number), add),

@@ -27,7 +27,17 @@ pub enum Ruling {
     Delete(Dispensable),
     /// The newest state has no use for it, but the member's older state may have.
     OfOlderState,
+    /// An earlier mount left it behind, and a member that is away may have the commit that refers to it.
+    Orphan,
     Needed,
+}
+
+/// A file that may be garbage.
+#[derive(Clone, Copy)]
+pub struct Proposal {
+    pub name: FileName,
+    /// A listing found it. Otherwise this mount has freed it.
+    pub was_found: bool,
 }
 
 /// Applies the rules to one member, while the catalog stands still.
@@ -35,6 +45,7 @@ pub struct Judge<'a> {
     pub pool: &'a Pool,
     pub contents: &'a Contents,
     pub member: &'a Member,
+    pub is_short_of_room: bool,
 }
 
 impl Judge<'_> {
@@ -54,19 +65,20 @@ impl Judge<'_> {
         })
     }
 
-    /// Whether every member that the root records is here. One that is not may have commits that the others
-    /// have lost, so until then the shards that earlier mounts left behind may be live.
-    pub fn has_heard_from_all(&self) -> bool {
+    /// A member that is away may have commits that the others have lost, so until it is back the shards that
+    /// earlier mounts left behind may be live.
+    pub fn may_delete_orphans(&self) -> bool {
         self.pool.members.online_slots().and(self.contents.roots.established()) == self.pool.all_slots()
+            || self.is_short_of_room
     }
 
-    pub fn may_give_up_older_state(&self, is_short_of_room: bool) -> bool {
+    pub fn may_give_up_older_state(&self) -> bool {
         let keeps = |safeguard| self.pool.options.keeps(safeguard);
         let has_caught_up = self.contents.inventory.missing_bytes(self.member.slot) == 0
             && self.has_root()
             && !self.lacks_a_spare();
         !keeps(Safeguard::KeepOlderState)
-            || (has_caught_up || is_short_of_room || !keeps(Safeguard::FillBeforeSwitch))
+            || (has_caught_up || self.is_short_of_room || !keeps(Safeguard::FillBeforeSwitch))
                 && !self.contents.lacks_live_data()
     }
 
@@ -85,7 +97,7 @@ impl Judge<'_> {
     }
 
     /// The newest state must be safe.
-    pub fn rule_on(&self, name: FileName, needs_room: bool) -> Ruling {
+    pub fn rule_on(&self, Proposal { name, was_found }: Proposal) -> Ruling {
         let is_garbage = match name {
             // Only those that were found useless are proposed.
             FileName::Temporary(_) => true,
@@ -95,8 +107,9 @@ impl Judge<'_> {
         };
         let is_of_older_state =
             self.contents.roots.older_state(self.member.slot).is_some_and(|older| match name {
-                // No listing is made while an older state is kept, so this mount has emptied the segment.
-                FileName::Shard { segment, .. } => Some(segment) <= older.last_segment && !needs_room,
+                FileName::Shard { segment, .. } => {
+                    was_found || Some(segment) <= older.last_segment && !self.is_short_of_room
+                }
                 _ if name.epoch() != Some(self.pool.epoch) => true,
                 FileName::Pages { number, .. } | FileName::Journal { number, .. } => {
                     number.0 <= older.last_number
@@ -104,9 +117,12 @@ impl Judge<'_> {
                 FileName::Root { generation, .. } => generation <= older.last_generation,
                 _ => true,
             });
+        let is_orphan =
+            was_found && matches!(name, FileName::Shard { epoch, .. } if epoch != self.pool.epoch);
         match (is_garbage, is_of_older_state) {
             (false, _) => Ruling::Needed,
             (true, true) => Ruling::OfOlderState,
+            (true, false) if is_orphan && !self.may_delete_orphans() => Ruling::Orphan,
             (true, false) => Ruling::Delete(Dispensable(name)),
         }
     }

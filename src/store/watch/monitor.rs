@@ -195,6 +195,10 @@ impl Monitor {
         }
         if self.pool.quorum.may_write() {
             member.temporaries.adopt(directory)?;
+            if !self.catalog.read(|contents| contents.synced.contains(member.slot.index())) {
+                directory.sync_names()?;
+                self.catalog.note_synced(member);
+            }
             self.filler.give_root(member, directory)?;
             self.sweeper.delete_later(self.catalog.remove_spent_spares());
             self.sweeper.sweep(member, directory)?;

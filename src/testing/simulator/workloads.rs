@@ -5,6 +5,7 @@ use fastrand::Rng;
 use super::harm::Harm;
 use super::model::Change::{self, *};
 use super::run::Action::{self, *};
+use crate::testing::disk::Fault;
 
 pub struct Short {
     pub setup: &'static [Action],
@@ -45,6 +46,11 @@ pub const CLEAN_WHILE_AWAY: Short = Short {
 /// Members are away while a tail that was synced before is sealed.
 pub const SEAL_WHILE_AWAY: Short =
     Short { setup: &[POPULATE, TWO_AWAY, Checkpoint, Relieve], actions: &[Poll, Do(Patch), Sync] };
+/// A member's syncs fail while a tail that was synced before is sealed.
+pub const SEAL_WHILE_FAILING: Short = Short {
+    setup: &[POPULATE, Hurt(Harm::Misbehave(Fault::FailingSyncs)), Checkpoint, Tidy, Tidy, Relieve],
+    actions: &[Do(Patch), Sync],
+};
 /// Members miss a checkpoint, and come back.
 pub const RETURN: Short = Short {
     setup: &[POPULATE, Checkpoint, TWO_AWAY, Do(SetXattr), Checkpoint, Relieve],
