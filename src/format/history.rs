@@ -78,6 +78,13 @@ impl History {
         self.0.iter_mut().for_each(|era| era.last = era.last.min(last));
     }
 
+    /// The newest of `other`'s epochs that is an ancestor, provided that `other` has no frame which this lacks.
+    pub fn fork_of(&self, other: &Self) -> Option<Epoch> {
+        let fork = other.0.iter().rev().find(|era| self.includes(era.epoch))?;
+        let is_ours = self.limit(fork.epoch).is_none_or(|last| fork.last <= last);
+        (is_ours && fork.last == other.reached()).then_some(fork.epoch)
+    }
+
     pub fn owner(&self, frame: Sequence) -> Epoch {
         self.0.get(self.0.partition_point(|era| era.last < frame)).map_or(self.epoch(), |era| era.epoch)
     }

@@ -55,7 +55,7 @@ pub fn open(
 
     let mut root = Root::clone(&discovery.root);
     if let Some(counter) = counter {
-        older.iter().for_each(|state| root.history.cut_back(state.root.history.epoch(), state.last));
+        older.iter().for_each(|state| root.history.cut_back(state.fork, state.last));
         root.history.begin(Epoch { counter, id: host.random() }, recovery.last());
         if older.is_some() {
             discovery.set_aside_newer(&root.history);

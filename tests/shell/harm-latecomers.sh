@@ -9,15 +9,6 @@ crash() {
     umount "$MNT"
 }
 
-# Sets HOLDERS to the members that have a journal, and OTHERS to the rest.
-find_journal() {
-    local index
-    HOLDERS=() OTHERS=()
-    for index in "${!MEMBERS[@]}"; do
-        if holds "$index" 'journal-*'; then HOLDERS+=("$index"); else OTHERS+=("$index"); fi
-    done
-}
-
 # After a crash, one of the journal's three members is put back as it was before, and the other two are late.
 lose_the_journal_for_a_while() {
     new_ram_members 6 64M

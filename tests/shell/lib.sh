@@ -255,6 +255,15 @@ shard_bytes() { find "${MEMBERS[$1]}" -name 'shard-*' -printf '%s\n' | awk '{ n 
 names() { find "${MEMBERS[$1]}" -name "$2" -printf '%f\n' | sort; }
 holds() { [[ $(names "$1" "$2") ]]; }
 
+# Sets HOLDERS to the members that have a journal, and OTHERS to the rest.
+find_journal() {
+    local index
+    HOLDERS=() OTHERS=()
+    for index in "${!MEMBERS[@]}"; do
+        if holds "$index" 'journal-*'; then HOLDERS+=("$index"); else OTHERS+=("$index"); fi
+    done
+}
+
 # assert_extracts EXPECTED [EXTRACT OPTIONS]: extract exits 0, and gives that tree.
 assert_extracts() {
     rm -rf "$WORK/extracted"

@@ -8,7 +8,7 @@ use super::roots::OlderState;
 use super::{Findings, Inventory, Item, Journals, Roots, Spares, Usage};
 use crate::format::{FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Set, Slot};
 use crate::member::Member;
-use crate::pool::{Pool, Safeguard};
+use crate::pool::{Pool, Safeguard, StateChoice};
 
 pub struct Contents {
     pub inventory: Inventory,
@@ -83,7 +83,8 @@ impl Contents {
             && self.inventory.items().any(|(item, _)| is_live(item) && self.is_doubtful(item, reachable))
     }
 
-    /// Whether a member has all that it can be given, with no other member away that might have more.
+    /// Whether a member has all that it can be given, with no other member away that might have more. With more
+    /// stand-ins than parities, the originals are the pool's only way to be whole, unless the user has given them up.
     pub fn is_complete(&self, member: &Member) -> bool {
         let (inventory, slot) = (&self.inventory, member.slot);
         let is_lacking = |&item: &Item| {
@@ -96,9 +97,13 @@ impl Contents {
                 .map(|item| inventory.item_bytes(item))
                 .sum::<u64>()
         };
+        let stand_ins = self.pool.all_slots().minus(self.roots.established());
+        let accepts_losses = stand_ins.len() <= self.pool.shape.parity_shards
+            || self.pool.options.state == Some(StateChoice::Newest);
         member.is_online()
             && (inventory.missing_bytes(slot) == 0
                 || self.pool.members.online_slots() == self.pool.all_slots()
+                    && accepts_losses
                     && inventory.missing_bytes(slot) == lost_bytes()
                 || !self.pool.options.keeps(Safeguard::TakeBackOriginal))
     }

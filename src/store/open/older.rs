@@ -33,6 +33,8 @@ pub struct Holder {
 /// A state that was found.
 pub struct Candidate {
     pub root: Arc<Root>,
+    /// The root's epoch, or the last one before it that the newest state descends from.
+    pub fork: Epoch,
     pub last: Sequence,
     pub is_whole: bool,
     pub is_newest: bool,
@@ -88,18 +90,16 @@ pub fn find(holders: &[Holder], newest: &Root, full: Geometry) -> Option<Candida
     }
     let ((is_whole, _, last), (root, has_more)) = best?;
     let holds = |member: &&Listed<'_>| {
-        member
-            .files
-            .iter()
-            .rfind(|name| matches!(name, FileName::Root { .. }))
-            .is_some_and(|&own| own <= root.name())
-            && (root.name() != newest.name() || member.last_frame <= last)
+        member.files.iter().rfind(|name| matches!(name, FileName::Root { .. })).is_some_and(|&own| {
+            own <= root.name() && own.epoch().is_some_and(|own| root.history.includes(own))
+        }) && (root.name() != newest.name() || member.last_frame <= last)
     };
     let holders = search.members.iter().filter(holds).map(|member| member.holder.path.clone()).collect();
     // Frames that cannot be reached, because one before them is missing, belong to a newer state.
     let reached = search.frames.keys().next_back().map_or(0, |last| last - 1).max(newest.history.reached());
     let is_newest = root.name() == newest.name() && newest_last == Some(last) && last >= reached;
-    Some(Candidate { root, last, is_whole, is_newest, has_more, holders })
+    let fork = newest.history.fork_of(&root.history).unwrap_or(root.history.epoch());
+    Some(Candidate { root, fork, last, is_whole, is_newest, has_more, holders })
 }
 
 impl Holder {
@@ -176,14 +176,12 @@ impl<'a> Search<'a> {
         last
     }
 
-    /// The intact roots that `newest` descends from, and itself, newest first.
+    /// The intact roots of the states that led to `newest`, and itself, newest first. A mount of an older state that
+    /// changed nothing leaves such a root, although its epoch is no ancestor.
     fn roots(&self, newest: &Root) -> Vec<Arc<Root>> {
-        let is_ancestor = |name: &FileName| {
-            matches!(*name, FileName::Root { epoch, .. } if self.history.includes(epoch))
-                && *name < newest.name()
-        };
+        let may_be_older = |name: &FileName| matches!(*name, FileName::Root { epoch, .. } if *name < newest.name() || !self.history.includes(epoch));
         let names: BTreeSet<_> =
-            self.members.iter().flat_map(|member| &member.files).copied().filter(is_ancestor).collect();
+            self.members.iter().flat_map(|member| &member.files).copied().filter(may_be_older).collect();
         let (oldest, latest) =
             (names.iter().take(ROOTS_AT_EACH_END), names.iter().rev().take(ROOTS_AT_EACH_END));
         let read = |&name: &FileName| {
@@ -192,6 +190,8 @@ impl<'a> Search<'a> {
                 Root::decode(&member.holder.read(name, MAX_ROOT_BYTES)?).filter(|root| {
                     root.name() == name
                         && root.pool == newest.pool
+                        && (self.history.includes(root.history.epoch())
+                            || self.history.fork_of(&root.history).is_some())
                         && root.members.len() == newest.members.len()
                 })
             })

@@ -4,8 +4,8 @@
 //! - the root, pages and journal that do without it are on this member, or on more than can be lost;
 //! - it is no shard that an earlier mount left behind, unless every member is here or room is short;
 //! - it is no part of an older state that the member came with, unless that state has been given up. That takes
-//!   a newest state which is whole, and a member that holds all of it or is short of room. While the newest is not
-//!   whole, a member that is short of room gives up only the segments that users have emptied in this mount.
+//!   a newest state which is whole, and a member that holds all of it, or is short of room and lacks no spare. Until
+//!   then, a member that is short of room gives up only the segments that users have emptied in this mount.
 
 use std::io;
 
@@ -53,15 +53,15 @@ impl Judge<'_> {
         self.contents.roots.holders().contains(self.member.slot.index())
     }
 
-    /// Whether some shard exists only as spares on other members, which are so few that all could be lost.
+    /// Whether some shard exists only as spares on other members, which are so few that all could be lost. This
+    /// member's old journal may then be the safest copy of its bytes.
     fn lacks_a_spare(&self) -> bool {
-        self.contents.spares.iter().any(|(id, home, holders)| {
-            home != self.member.slot
-                && !self.contents.is_at_home(id, home)
-                && self
-                    .pool
-                    .if_too_few(holders)
-                    .is_some_and(|holders| !holders.contains(self.member.slot.index()))
+        let (contents, slot) = (self.contents, self.member.slot);
+        let is_here =
+            |id| contents.inventory.segment(id).is_some_and(|(_, own)| own.intact().contains(slot.index()));
+        contents.spares.iter().any(|(id, home, holders)| {
+            !(contents.is_at_home(id, home) || home == slot && is_here(id))
+                && self.pool.if_too_few(holders).is_some_and(|holders| !holders.contains(slot.index()))
         })
     }
 
@@ -74,11 +74,10 @@ impl Judge<'_> {
 
     pub fn may_give_up_older_state(&self) -> bool {
         let keeps = |safeguard| self.pool.options.keeps(safeguard);
-        let has_caught_up = self.contents.inventory.missing_bytes(self.member.slot) == 0
-            && self.has_root()
-            && !self.lacks_a_spare();
+        let has_caught_up = self.contents.inventory.missing_bytes(self.member.slot) == 0 && self.has_root();
         !keeps(Safeguard::KeepOlderState)
-            || (has_caught_up || self.is_short_of_room || !keeps(Safeguard::FillBeforeSwitch))
+            || ((has_caught_up || self.is_short_of_room) && !self.lacks_a_spare()
+                || !keeps(Safeguard::FillBeforeSwitch))
                 && !self.contents.lacks_live_data()
     }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Failure, Result};
-use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, Sequence, Set};
+use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, Incarnation, Sequence, Set};
 use crate::member::{Buffer, Member, PAGE_BYTES, Patience};
 use crate::pool::{Ack, Pool, slots_of};
 use crate::store::batch::BatchId;
@@ -43,6 +43,8 @@ pub struct Journal {
     full: Geometry,
     last: Sequence,
     file: Option<OpenFile>,
+    /// By slot, the directories that the root recorded when the epoch began.
+    first_incarnations: Vec<Incarnation>,
     /// The last frame has too few copies for every mount to see it, and no other frame follows it yet.
     owes_second_frame: bool,
 }
@@ -66,6 +68,7 @@ impl Journal {
             full,
             last: catalog.root().history.reached(),
             file: None,
+            first_incarnations: catalog.root().members.iter().map(|member| member.incarnation).collect(),
             owes_second_frame: false,
         }
     }
@@ -90,7 +93,13 @@ impl Journal {
             if !has_too_few {
                 self.catalog.note_mirrored(through);
             }
-            self.owes_second_frame = is_new_file && has_too_few;
+            // A directory that was replaced in this epoch may still be mounted with those that lack the frame.
+            let original = self
+                .pool
+                .members
+                .slots_where(|member| member.incarnation() == self.first_incarnations[member.slot.index()]);
+            self.owes_second_frame =
+                is_new_file && (has_too_few || self.pool.if_too_few(holders.and(original)).is_some());
             *body = None;
         }
         // With so few copies, the absent members could be mounted alone and miss this frame. The name of a
