@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::format::{FileName, MAX_SEGMENT_BYTES, NoLabel, PoolId, SegmentId, Sequence};
+use crate::format::{FORMAT_VERSION, FileName, MAX_SEGMENT_BYTES, NoLabel, PoolId, SegmentId, Sequence};
 use crate::member::{self, Foreign, Unfit};
 use crate::text::printable;
 
@@ -191,6 +191,8 @@ pub enum Warning {
     NewestStateIsWhole,
     #[error("the members keep an older state that is whole, and has data that this one lacks")]
     OlderStateIsKept,
+    #[error("the pool is now in format version {FORMAT_VERSION}, which earlier releases of hadafs refuse")]
+    Converted,
     /// A salvage went on despite this error.
     #[error("the newest changes may be missing: {0}")]
     Salvaged(Error),

@@ -10,16 +10,20 @@ mod history;
 pub mod index;
 mod label;
 mod name;
+mod records;
 mod root;
 mod segment;
+pub mod table;
+mod v1;
 pub mod wire;
 
 pub use check::{CHECK_BYTES, Checker};
 pub use frame::{FRAME_ALIGN_BYTES, Frame, JournalData, scan_journal};
 pub use geometry::{CellId, Geometry, MAX_MEMBERS, MAX_SEGMENT_BYTES, Set};
 pub use history::{History, Trail};
-pub use label::{Incarnation, Label, MAX_LABEL_BYTES, NoLabel, PoolId, Shape, Slot};
+pub use label::{FORMAT_VERSION, Incarnation, Label, MAX_LABEL_BYTES, NoLabel, PoolId, Shape, Slot};
 pub use name::{Epoch, FileName, FileNumber, SegmentId, Sequence};
+pub use records::{decode_records, encode_records};
 pub use root::{
     ErrorCounts, MAX_PAGE_FILE_BYTES, MAX_ROOT_BYTES, MemberRecord, PageFile, PageRef, Root, ScrubRecord,
 };

@@ -5,7 +5,7 @@
 
 use bytes::{BufMut, Bytes};
 
-use super::{Geometry, SegmentRecord};
+use super::{Geometry, SegmentRecord, decode_records, encode_records};
 use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, SegmentId, Sequence};
 
@@ -35,7 +35,7 @@ impl Frame {
 
     pub fn encode(&self, full: Geometry) -> Vec<u8> {
         let mut out = Vec::new();
-        SegmentRecord::encode_all(&self.segments, full, &mut out);
+        encode_records(&self.segments, full, &mut out);
         wire::put_list(&mut out, &self.data, |data, out| {
             out.put_u64_le(data.segment.0);
             out.put_u32_le(data.offset);
@@ -48,7 +48,7 @@ impl Frame {
     pub fn decode(full: Geometry, body: &Bytes) -> Option<Self> {
         let reader = &mut Reader::new(body);
         let frame = Self {
-            segments: SegmentRecord::decode_all(full, reader)?,
+            segments: decode_records(full, reader)?,
             data: reader.list(|reader| {
                 let (segment, offset, bytes) = (SegmentId(reader.u64()?), reader.u32()?, reader.bytes()?);
                 let fits = offset as usize + bytes.len() <= full.capacity_bytes();

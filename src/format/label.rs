@@ -10,7 +10,8 @@ use bytes::BufMut;
 use crate::format::wire::{self, Reader};
 
 const MAGIC: &[u8; 8] = b"hadafs:L";
-pub const FORMAT_VERSION: u32 = 1;
+/// What is written. Every earlier version is read.
+pub const FORMAT_VERSION: u32 = 2;
 /// Features that a reader must understand. None is defined yet.
 const KNOWN_FEATURES: u64 = 0;
 pub const MAX_LABEL_BYTES: usize = 4096;
@@ -70,7 +71,7 @@ pub enum NoLabel {
     Damaged,
     #[error(
         "it was written by a newer hadafs (format version {version}, features {features:#x}; this program \
-         reads version {FORMAT_VERSION})"
+         reads up to version {FORMAT_VERSION})"
     )]
     Newer { version: u32, features: u64 },
 }
@@ -99,7 +100,12 @@ impl Label {
         if version > FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
             return Err(NoLabel::Newer { version, features });
         }
-        Self::decode_fields(&mut reader).filter(|_| version == FORMAT_VERSION).ok_or(NoLabel::Damaged)
+        Self::decode_fields(&mut reader).filter(|_| version > 0).ok_or(NoLabel::Damaged)
+    }
+
+    /// Whether these bytes are a label that an earlier release would accept.
+    pub fn is_outdated(bytes: &[u8]) -> bool {
+        Self::decode(bytes).is_ok_and(|label| !bytes.starts_with(&label.encode()))
     }
 
     fn decode_fields(reader: &mut Reader<'_>) -> Option<Self> {

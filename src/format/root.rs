@@ -9,6 +9,7 @@ use bytes::BufMut;
 use hadafs::code::CELL_BYTES;
 
 use super::history::{put_epoch, read_epoch};
+use super::table::Table;
 use super::{CHECK_BYTES, Chunk, History};
 use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, FileName, FileNumber, Incarnation, PoolId, Sequence};
@@ -114,8 +115,7 @@ pub struct Root {
     /// By slot.
     pub members: Vec<MemberRecord>,
     pub page_files: BTreeMap<FileNumber, PageFile>,
-    /// The pages of the segment table.
-    pub table: BTreeMap<Chunk, PageRef>,
+    pub table: Table,
     pub scrub: Option<ScrubRecord>,
     /// The index's own.
     pub state: Vec<u8>,

@@ -1,9 +1,6 @@
 //! What the journal and the segment table say about a segment.
 
-use bytes::BufMut;
-
 use super::{Geometry, MAX_MEMBERS, Set};
-use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, FileName, SegmentId, Slot};
 
 /// An address and a length.
@@ -21,12 +18,12 @@ impl Span {
 }
 
 /// How a sealed segment was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Layout {
     pub epoch: Epoch,
     pub row_bytes: u32,
     /// The member of each shard.
-    slots: [u8; MAX_MEMBERS],
+    pub(super) slots: [u8; MAX_MEMBERS],
 }
 
 impl Layout {
@@ -34,9 +31,15 @@ impl Layout {
     pub fn rotated(epoch: Epoch, segment: SegmentId, geometry: Geometry) -> Self {
         let shards = geometry.shards();
         let turn = (segment.0 % shards as u64) as usize;
-        let slots =
-            std::array::from_fn(|shard| if shard < shards { ((shard + turn) % shards) as u8 } else { 0 });
+        let mut slots = [0; MAX_MEMBERS];
+        slots.iter_mut().zip((turn..shards).chain(0..turn)).for_each(|(slot, held_by)| *slot = held_by as u8);
         Self { epoch, row_bytes: geometry.row_bytes as u32, slots }
+    }
+
+    /// The same with each shard on the `listed` slot, if that gives every member one.
+    pub(super) fn placed_on(mut self, listed: &[u8]) -> Option<Self> {
+        self.slots.get_mut(..listed.len())?.copy_from_slice(listed);
+        (0..listed.len() as u8).all(|slot| listed.contains(&slot)).then_some(self)
     }
 
     pub fn slot(&self, shard: usize) -> Slot {
@@ -65,48 +68,17 @@ pub struct SegmentRecord {
 
 impl SegmentRecord {
     /// `full` is the geometry of the pool's full segments.
-    pub fn encode(&self, full: Geometry, out: &mut Vec<u8>) {
-        out.put_u64_le(self.id.0);
-        out.put_u32_le(self.live_bytes);
-        let Some(layout) = self.layout else { return out.put_u8(0) };
-        out.put_u8(full.data_shards as u8);
-        out.put_u8(full.parity_shards as u8);
-        out.put_u32_le(layout.row_bytes);
-        super::history::put_epoch(out, layout.epoch);
-        out.put_u16_le(self.damaged.0);
-        out.put_slice(&layout.slots[..full.shards()]);
-    }
-
-    pub fn decode(full: Geometry, reader: &mut Reader<'_>) -> Option<Self> {
-        let (id, live_bytes) = (SegmentId(reader.u64()?), reader.u32()?);
-        let data_shards = usize::from(reader.u8()?);
-        if data_shards == 0 {
-            let fits = live_bytes as usize <= full.capacity_bytes();
-            return fits.then_some(Self { id, live_bytes, layout: None, damaged: Set::EMPTY });
-        }
-        let (parity_shards, row_bytes) = (usize::from(reader.u8()?), reader.u32()?);
-        let (epoch, damaged) = (super::history::read_epoch(reader)?, Set(reader.u16()?));
-        let listed = reader.take(full.shards())?;
-        let mut slots = [0; MAX_MEMBERS];
-        slots[..listed.len()].copy_from_slice(listed);
-        let valid = (data_shards, parity_shards) == (full.data_shards, full.parity_shards)
-            && full.allows(row_bytes as usize)
-            && live_bytes as usize <= full.with_rows_of(row_bytes as usize).capacity_bytes()
-            && (0..full.shards() as u8).all(|slot| listed.contains(&slot))
-            && damaged.minus(Set::first(full.shards())).is_empty();
-        valid.then_some(Self { id, live_bytes, layout: Some(Layout { epoch, row_bytes, slots }), damaged })
-    }
-
-    pub fn encode_all(records: &[Self], full: Geometry, out: &mut Vec<u8>) {
-        wire::put_list(out, records, |record, out| record.encode(full, out));
-    }
-
-    pub fn decode_all(full: Geometry, reader: &mut Reader<'_>) -> Option<Vec<Self>> {
-        reader.list(|reader| Self::decode(full, reader))
+    pub(super) fn is_valid(&self, full: Geometry) -> bool {
+        let Some(layout) = self.layout else {
+            return self.live_bytes as usize <= full.capacity_bytes() && self.damaged.is_empty();
+        };
+        full.allows(layout.row_bytes as usize)
+            && self.live_bytes as usize <= full.with_rows_of(layout.row_bytes as usize).capacity_bytes()
+            && self.damaged.minus(Set::first(full.shards())).is_empty()
     }
 }
 
-/// A run of segment numbers whose records share a page, so that a checkpoint rewrites only what changed.
+/// A run of segment ids that no page boundary of the segment table cuts through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Chunk(pub u64);
 
@@ -117,8 +89,7 @@ impl Chunk {
         Self(segment.0 / Self::SEGMENTS)
     }
 
-    pub fn segments(self) -> std::ops::RangeInclusive<SegmentId> {
-        let first = self.0 * Self::SEGMENTS;
-        SegmentId(first)..=SegmentId(first + (Self::SEGMENTS - 1))
+    pub fn first_segment(self) -> SegmentId {
+        SegmentId(self.0.saturating_mul(Self::SEGMENTS))
     }
 }

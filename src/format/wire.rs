@@ -55,6 +55,19 @@ impl<'a> Reader<'a> {
         self.array().map(u128::from_le_bytes)
     }
 
+    /// The inverse of [`put_number`]. `None` also if the number is too large for `T`.
+    pub fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let mut number = 0u128;
+        for shift in (0..u64::BITS).step_by(7) {
+            let byte = *self.0.split_off_first()?;
+            number |= u128::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return u64::try_from(number).ok()?.try_into().ok();
+            }
+        }
+        None
+    }
+
     /// The inverse of [`put_bytes`].
     pub fn bytes(&mut self) -> Option<&'a [u8]> {
         let len = self.u32()?;
@@ -65,6 +78,15 @@ impl<'a> Reader<'a> {
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         (0..self.u32()?).map(|_| item(self)).collect()
     }
+}
+
+/// Writes a number in as few bytes as it needs (LEB128).
+pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
 }
 
 /// Writes a 32-bit length and the bytes.

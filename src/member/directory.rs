@@ -8,6 +8,7 @@
 //! member's queue.
 
 mod ballast;
+mod conversion;
 mod guard;
 mod handle;
 mod install;
@@ -26,6 +27,7 @@ use super::retry;
 use super::survey::Survey;
 use crate::format::{FileName, Label, NoLabel};
 use ballast::Ballast;
+use conversion::Conversion;
 use guard::Guard;
 use handle::Handle;
 use install::Installer;
@@ -63,6 +65,7 @@ pub struct Directory {
     guard: Guard,
     ballast: Ballast,
     journal: Appender,
+    conversion: Conversion,
 }
 
 impl Directory {
@@ -76,11 +79,14 @@ impl Directory {
             handle,
             ballast: Ballast::among(&survey.files),
             journal: Appender::default(),
+            conversion: Conversion::new(survey.is_outdated && survey.label == Ok(label)),
         })
     }
 
-    fn installer(&self) -> Installer<'_> {
-        Installer { handle: &self.handle, guard: &self.guard }
+    /// Every write starts here.
+    fn installer(&self) -> io::Result<Installer<'_>> {
+        let installer = Installer { handle: &self.handle, guard: &self.guard };
+        self.conversion.run_if_due(installer, &self.ballast).map(|()| installer)
     }
 
     pub fn label(&self) -> Label {
@@ -160,7 +166,7 @@ impl Directory {
 
     /// Durably creates or replaces a file, all at once.
     pub fn install(&self, name: FileName, parts: &[&[u8]], access: Access) -> io::Result<()> {
-        self.installer().install(name, parts, access)
+        self.installer()?.install(name, parts, access)
     }
 
     /// Like `install`, for a file that mounting or deleting depends on. It may use the ballast.
@@ -169,22 +175,22 @@ impl Directory {
         // syncs work, the one for this file sees to that.
         if !self.is_label_durable.load(Relaxed) {
             if !self.handle.call(|dir| dir.honours_sync())? {
-                self.installer().sync_name(FileName::Label)?;
+                self.installer()?.sync_name(FileName::Label)?;
             }
             self.is_label_durable.store(true, Relaxed);
         }
         self.ballast
-            .write_vital(self.installer(), name, parts, || self.install(name, parts, Access::Buffered))
+            .write_vital(self.installer()?, name, parts, || self.install(name, parts, Access::Buffered))
     }
 
     /// Durably writes to a journal file, which offset 0 creates. After an error the file must be given up.
     pub fn append(&self, name: FileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        self.journal.append(self.installer(), &self.ballast, name, offset, parts)
+        self.journal.append(self.installer()?, &self.ballast, name, offset, parts)
     }
 
     /// Durably gives a temporary that was left behind its final name, replacing any file there.
     pub fn adopt(&self, temporary: FileName, name: FileName) -> io::Result<()> {
-        let installer = self.installer();
+        let installer = self.installer()?;
         installer.sync_contents(temporary)?;
         installer.rename(temporary, name)?;
         installer.confirm(name)
@@ -192,13 +198,13 @@ impl Directory {
 
     /// Makes durable a file that another process wrote.
     pub fn sync_file(&self, name: FileName) -> io::Result<()> {
-        self.installer().sync_contents(name)?;
-        self.installer().sync_name(name)
+        self.installer()?.sync_contents(name)?;
+        self.installer()?.sync_name(name)
     }
 
     /// Makes durable the names that another process, or a write that failed, left here.
     pub fn sync_names(&self) -> io::Result<()> {
-        self.installer().confirm(FileName::Label)
+        self.installer()?.confirm(FileName::Label)
     }
 
     /// Removes a file if it is there. A crash may bring it back.
@@ -207,10 +213,10 @@ impl Directory {
         self.handle.close_reader(name);
         self.journal.close_if(|open| open == name);
         // A late append must not land in whatever a piece of ballast becomes next.
-        if !self.journal.is_being_written(name) && self.ballast.recycle(self.installer(), name)? {
+        if !self.journal.is_being_written(name) && self.ballast.recycle(self.installer()?, name)? {
             return Ok(());
         }
-        self.installer().unlink(name)
+        self.installer()?.unlink(name)
     }
 
     /// Shows that the directory takes durable writes, or that it is merely full.
@@ -231,12 +237,12 @@ impl Directory {
 
     /// Brings the ballast into line with its plan if the member has room. It writes nothing once it is.
     pub fn keep_ballast(&self, has_room: bool) -> io::Result<()> {
-        self.ballast.restock(self.installer(), has_room)
+        self.ballast.restock(self.installer()?, has_room)
     }
 
     /// Deletes the ballast of a directory that will not be a member after all.
     pub fn discard_ballast(&self) -> io::Result<()> {
-        self.ballast.discard(self.installer())
+        self.ballast.discard(self.installer()?)
     }
 
     /// It touches no file, and knows nothing until the ballast has been planned, kept or needed.

@@ -21,6 +21,8 @@ pub struct Survey {
     pub path: PathBuf,
     pub path_stat: PathStat,
     pub label: Result<Label, NoLabel>,
+    /// The label is of an earlier format version.
+    pub is_outdated: bool,
     pub files: Vec<FileName>,
     /// One of the entries that hadafs did not make, if there are any.
     pub stranger: Option<OsString>,
@@ -46,11 +48,13 @@ impl Survey {
     pub fn take(host: &dyn Host, path: &Path) -> io::Result<Self> {
         let attempt = || {
             let (path_stat, dir) = PathStat::open(host, path)?;
-            let (label, (files, stranger)) = match &dir {
-                Some(dir) => (read_label(&**dir)?, list(&**dir)?),
-                None => (Err(NoLabel::Missing), Default::default()),
+            let (bytes, (files, stranger)) = match &dir {
+                Some(dir) => (read_label_bytes(&**dir)?, list(&**dir)?),
+                None => Default::default(),
             };
-            Ok(Self { path: path.to_owned(), path_stat, label, files, stranger, dir })
+            let (label, is_outdated) =
+                (decode_label(&bytes), bytes.as_deref().is_some_and(Label::is_outdated));
+            Ok(Self { path: path.to_owned(), path_stat, label, is_outdated, files, stranger, dir })
         };
         with_retries(attempt, |_| ())
     }
@@ -65,13 +69,21 @@ impl Survey {
 }
 
 pub(super) fn read_label(dir: &dyn Dir) -> io::Result<Result<Label, NoLabel>> {
+    Ok(decode_label(&read_label_bytes(dir)?))
+}
+
+fn decode_label(bytes: &Option<Vec<u8>>) -> Result<Label, NoLabel> {
+    bytes.as_deref().map_or(Err(NoLabel::Missing), Label::decode)
+}
+
+fn read_label_bytes(dir: &dyn Dir) -> io::Result<Option<Vec<u8>>> {
     let file = match uninterrupted(|| dir.open(&FileName::Label.to_string(), Access::Buffered)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Err(NoLabel::Missing)),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         opened => opened?,
     };
     let mut bytes = [0; MAX_LABEL_BYTES];
     let len = retry::read_fully(&*file, &mut bytes, 0)?;
-    Ok(Label::decode(&bytes[..len]))
+    Ok(Some(bytes[..len].to_vec()))
 }
 
 /// Our files in order, and one entry that is not ours.

@@ -68,6 +68,9 @@ pub fn open(
         root.members = discovery.slots.iter().zip(&root.members).map(record).collect();
     }
     let Discovery { shape, slots, mut warnings, .. } = discovery;
+    if counter.is_some() && slots.iter().flat_map(|slot| &slot.found).any(|found| found.survey.is_outdated) {
+        warnings.push(Warning::Converted);
+    }
     let member =
         |(at, slot): (usize, &Finding)| Member::new(Slot(at as u8), slot.record.clone(), slot.queue.clone());
     let pool =

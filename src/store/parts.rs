@@ -132,19 +132,7 @@ impl Parts {
         let Self {
             pool, catalog, ballast, sweeper, pages, filler, writer, committer, roots, schedule, ..
         } = self;
-        CheckpointParts {
-            pool,
-            catalog,
-            ballast,
-            sweeper,
-            pages,
-            filler,
-            writer,
-            committer,
-            roots,
-            schedule,
-            full: catalog.geometry(),
-        }
+        CheckpointParts { pool, catalog, ballast, sweeper, pages, filler, writer, committer, roots, schedule }
     }
 
     pub fn scrubber(&self) -> Scrubber<'_> {

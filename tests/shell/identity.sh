@@ -93,7 +93,7 @@ step "a newer format"
 for dir in "${m[@]}"; do
     # The version is the byte at 12, and the last eight are the hash of the rest, little-endian.
     truncate -s -8 "$dir/label"
-    printf '\2' | dd of="$dir/label" bs=1 seek=12 conv=notrunc status=none
+    printf '\3' | dd of="$dir/label" bs=1 seek=12 conv=notrunc status=none
     hash=$(xxhsum -H3 <"$dir/label" | grep -oE '[0-9a-f]{16}' | fold -w 2 | tac | sed 's/^/\\x/' | tr -d '\n')
     printf '%b' "$hash" >>"$dir/label"
 done

@@ -26,9 +26,10 @@ pub fn warning(warning: &Warning) -> String {
             "{warning}: `hadafs extract --state older` copies it out. It goes once nothing here is unreadable"
         ),
         Warning::Salvaged(error) => format!("the newest changes may be missing: {}", store_error(error)),
-        Warning::NamedTwice(_) | Warning::LeftUntouched { .. } | Warning::NewestStateIsWhole => {
-            warning.to_string()
-        }
+        Warning::NamedTwice(_)
+        | Warning::LeftUntouched { .. }
+        | Warning::NewestStateIsWhole
+        | Warning::Converted => warning.to_string(),
     }
 }
 

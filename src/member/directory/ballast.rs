@@ -59,7 +59,7 @@ impl Ballast {
         let len_bytes = parts.iter().map(|part| part.len() as u64).sum();
         // A checkpoint needs a piece for its root, and the next mount one for its claim as well.
         let spared = match name {
-            FileName::Root { .. } | FileName::Claim(_) => 0,
+            FileName::Root { .. } | FileName::Claim(_) | FileName::Label => 0,
             FileName::Pages { .. } => 1,
             _ => 2,
         };

@@ -104,7 +104,7 @@ fn a_late_append_is_not_taken_for_interference() {
     assert!(is_superseded(journal(1), 0) && is_superseded(journal(1), 4));
     directory.append(journal(2), 5, &[b"frame"]).unwrap();
     // As if it were removed while the append was under way.
-    directory.installer().unlink(journal(2)).unwrap();
+    directory.installer().unwrap().unlink(journal(2)).unwrap();
     assert!(is_superseded(journal(2), 10));
 
     directory.append(journal(3), 0, &[b"frame"]).unwrap();

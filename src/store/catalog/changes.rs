@@ -4,9 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Contents, Item};
-use crate::format::{
-    Chunk, Epoch, FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Sequence, Set, Slot,
-};
+use crate::format::table::TableEdit;
+use crate::format::{Epoch, FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Sequence, Set, Slot};
 use crate::store::batch::{BatchId, Cut};
 use crate::store::unsealed::Unsealed;
 
@@ -52,22 +51,23 @@ impl FrameContents {
     }
 }
 
-/// The chunks of the segment table that a checkpoint must write, as of its last frame.
+/// What a checkpoint must change in the segment table, as of its last frame.
 pub struct TableChanges {
     pub batch: BatchId,
     pub sequence: Sequence,
-    pub chunks: Vec<(Chunk, Vec<SegmentRecord>)>,
+    pub edit: TableEdit,
 }
 
 impl TableChanges {
     fn of(contents: &Contents, batch: BatchId, sequence: Sequence) -> Self {
-        let records = |chunk: Chunk| {
-            let records = contents.usage.ids_in(chunk.segments()).filter_map(|id| contents.record(id));
-            let live: Vec<_> = records.filter(|record| record.live_bytes > 0).collect();
-            assert!(live.iter().all(|record| record.layout.is_some()), "a checkpoint's segments are sealed");
-            (chunk, live)
-        };
-        Self { batch, sequence, chunks: contents.roots.stale_chunks().map(records).collect() }
+        let Contents { inventory, usage, roots, .. } = contents;
+        let is_logged = |id| usage.counts(id).is_some_and(|counts| counts.logged_bytes > 0);
+        assert!(!usage.all_unsealed().any(|(id, _)| is_logged(id)), "a checkpoint's segments are sealed");
+        let edit =
+            TableEdit::plan(&roots.current().table, roots.stale_chunks(), inventory.full(), |ids, out| {
+                out.extend(contents.sealed_records(ids).filter(|record| record.live_bytes > 0));
+            });
+        Self { batch, sequence, edit }
     }
 }
 

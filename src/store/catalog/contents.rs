@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::roots::OlderState;
 use super::{Findings, Inventory, Item, Journals, Roots, Spares, Usage};
+use crate::format::table::SegmentRange;
 use crate::format::{FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Set, Slot};
 use crate::member::Member;
 use crate::pool::{Pool, Safeguard, StateChoice};
@@ -50,6 +51,11 @@ impl Contents {
         let (layout, holding) = self.inventory.segment(id).unzip();
         let live_bytes = self.usage.counts(id)?.logged_bytes;
         Some(SegmentRecord { id, live_bytes, layout, damaged: holding.unwrap_or_default().damaged })
+    }
+
+    /// The records of the sealed segments in a range, in order.
+    pub(super) fn sealed_records(&self, ids: SegmentRange) -> impl Iterator<Item = SegmentRecord> {
+        self.usage.ids_in(ids).filter_map(|id| self.record(id)).filter(|record| record.layout.is_some())
     }
 
     /// The slots whose file of an item can be had intact: from the `reachable` members, as a spare or its own,

@@ -63,7 +63,15 @@ impl Inventory {
 
     /// In order.
     pub fn items(&self) -> impl Iterator<Item = (Item, Holding)> {
-        self.page_items().chain(self.segments.iter().map(|(&id, &(_, holding))| (Item::Segment(id), holding)))
+        self.items_from(Item::Pages(FileNumber(0)))
+    }
+
+    /// In order, from `first` on.
+    pub fn items_from(&self, first: Item) -> impl Iterator<Item = (Item, Holding)> {
+        let first_id = if let Item::Segment(id) = first { id } else { SegmentId(0) };
+        let segments =
+            self.segments.range(first_id..).map(|(&id, &(_, holding))| (Item::Segment(id), holding));
+        self.page_items().filter(move |(item, _)| *item >= first).chain(segments)
     }
 
     pub fn page_items(&self) -> impl Iterator<Item = (Item, Holding)> {

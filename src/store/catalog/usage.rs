@@ -1,9 +1,9 @@
 //! How many bytes of each segment are live, now and as of the last frame, and the segments still in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use crate::format::table::SegmentRange;
 use crate::format::{SegmentId, Set};
 use crate::store::batch::{BatchId, Cut};
 use crate::store::unsealed::Unsealed;
@@ -34,7 +34,7 @@ impl Usage {
         self.segments.get(&id).copied()
     }
 
-    pub fn ids_in(&self, range: RangeInclusive<SegmentId>) -> impl Iterator<Item = SegmentId> {
+    pub fn ids_in(&self, range: SegmentRange) -> impl Iterator<Item = SegmentId> {
         self.segments.range(range).map(|(&id, _)| id)
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::format::wire::Reader;
+use crate::format::table::decode_page;
 use crate::format::{
     Epoch, FileName, Frame, Geometry, History, MAX_ROOT_BYTES, PageRef, Root, SegmentId, SegmentRecord,
     Sequence, Set, scan_journal,
@@ -247,9 +247,8 @@ impl<'a> Search<'a> {
             table.gain_bytes = table.gain_bytes - before.1 + after.1;
         };
         let mut table = Table::default();
-        for &page in root.table.values() {
-            let records =
-                SegmentRecord::decode_all(self.full, &mut Reader::new(&self.read_page(root, page)?))?;
+        for (&chunk, &page) in &root.table {
+            let records = decode_page(&root.table, chunk, self.full, &self.read_page(root, page)?)?;
             records.iter().for_each(|record| enter(&mut table, record));
         }
         for last in root.sequence.. {

@@ -7,9 +7,9 @@ use bytes::Bytes;
 
 use super::journals::{Source, read_journals, too_few};
 use crate::error::{Error, Refusal, Result, Unreadable, Warning};
-use crate::format::wire::Reader;
+use crate::format::table::decode_page;
 use crate::format::{
-    Chunk, Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, JournalData, Root, SegmentId,
+    Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, JournalData, Root, SegmentId,
     SegmentRecord, Sequence, Set, scan_journal,
 };
 use crate::member::{Buffer, Foreign, State};
@@ -272,9 +272,7 @@ impl Recovery {
 fn read_table(root: &Root, full: Geometry, pages: &PageReader) -> Result<BTreeMap<SegmentId, SegmentRecord>> {
     let mut table = BTreeMap::new();
     for (&chunk, &page) in &root.table {
-        let records = SegmentRecord::decode_all(full, &mut Reader::new(&pages.read(page)?));
-        let is_valid = |record: &SegmentRecord| record.layout.is_some() && Chunk::of(record.id) == chunk;
-        let records = records.filter(|records| records.iter().all(is_valid));
+        let records = decode_page(&root.table, chunk, full, &pages.read(page)?);
         let records = records.ok_or_else(|| Error::Corrupt("the segment table does not parse".into()))?;
         table.extend(records.into_iter().map(|record| (record.id, record)));
     }

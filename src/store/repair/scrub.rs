@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::Job;
 use crate::error::{Refusal, Result};
-use crate::format::ScrubRecord;
+use crate::format::{MAX_ROOT_BYTES, Root, ScrubRecord};
 use crate::member::{self, Interference, Member, State};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents};
@@ -108,11 +108,10 @@ impl Scrubber<'_> {
     fn scrub_roots(&self) {
         let (root, holders) =
             self.catalog.read(|contents| (contents.roots.current().clone(), contents.roots.holders()));
-        let expected = root.encode();
         for member in self.pool.members.online().iter().filter(|member| holders.contains(member.slot.index()))
         {
-            match member.read_file(root.name(), expected.len()) {
-                Ok(bytes) if bytes == expected => {}
+            match member.read_file(root.name(), MAX_ROOT_BYTES) {
+                Ok(bytes) if Root::decode(&bytes).as_ref() == Some(&*root) => {}
                 Err(error) if member::is_denied(&error) => self.damage.report_denial(member, root.name()),
                 // The root may well be intact. The member's next poll finds out what is wrong.
                 Err(error) if !member::is_bad_medium(&error) && error.kind() != ErrorKind::NotFound => {

@@ -109,7 +109,7 @@ fn a_hole_in_the_journal_is_refused_but_can_be_salvaged() {
 
 #[test]
 fn a_newer_format_is_refused() {
-    for (version, features) in [(2, 0), (1, 1)] {
+    for (version, features) in [(3, 0), (2, 1), (1, 1)] {
         let pool = Pool::new(2, 2, 64 << 10);
         let path = pool.dirs[1].join("label");
         let label = Label::decode(&fs::read(&path).unwrap()).unwrap();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::page_files::{PageWriter, files_to_empty};
 use super::{Committer, RootTurn, RootWriter, Schedule, Transaction, Writer};
 use crate::error::{Error, Failure, Result};
-use crate::format::{FileNumber, Geometry, MemberRecord, PageRef, Root, SegmentRecord, Set};
+use crate::format::{FileNumber, MemberRecord, PageRef, Root, Set};
 use crate::member::Member;
 use crate::pool::Pool;
 use crate::store::batch::BatchId;
@@ -32,7 +32,6 @@ pub struct CheckpointParts<'a> {
     pub committer: &'a Committer,
     pub roots: &'a RootWriter,
     pub schedule: &'a Schedule,
-    pub full: Geometry,
 }
 
 #[derive(PartialEq, Eq)]
@@ -121,13 +120,9 @@ impl<'a> Checkpoint<'a> {
 
     /// Writes the last of the pages, which are those of the segment table.
     fn write_table(&mut self, root: &mut Root, table: &TableChanges) -> Result<()> {
-        for (chunk, records) in &table.chunks {
-            self.freed.extend(root.table.remove(chunk));
-            if !records.is_empty() {
-                let mut page = Vec::new();
-                SegmentRecord::encode_all(records, self.parts.full, &mut page);
-                root.table.insert(*chunk, self.write_page(&page)?);
-            }
+        self.freed.extend(table.edit.removed.iter().filter_map(|chunk| root.table.remove(chunk)));
+        for (chunk, page) in &table.edit.added {
+            root.table.insert(*chunk, self.write_page(page)?);
         }
         for page in root.table.values_mut() {
             if self.should_move(*page) {

@@ -28,7 +28,7 @@ fn label(body: &[u8]) -> bool {
     let bytes = wire::wrap(LABEL_MAGIC, |out| out.extend(body));
     let Ok(label) = Label::decode(&bytes) else { return false };
     assert!(label.slot.index() < label.shape.members());
-    assert_eq!(label.encode(), bytes);
+    assert_eq!(if Label::is_outdated(&bytes) { label.encode_as(1, 0) } else { label.encode() }, bytes);
     true
 }
 

@@ -20,6 +20,7 @@ static FULL: LazyLock<Geometry> = LazyLock::new(|| Geometry::new(&Code::new(4, 2
 pub const PARSERS: &[Parser] = &[
     Parser { name: "root", check: root, sample: sample_root },
     Parser { name: "segment table", check: segment_table, sample: sample_segment_table },
+    Parser { name: "version 1 segment table", check: segment_table, sample: sample_version_1_table },
     Parser { name: "frame", check: frame, sample: || sample_frame().encode(*FULL) },
     Parser { name: "journal file", check: journal_file, sample: sample_journal_file },
     Parser { name: "cell", check: cell, sample: sample_cell },
@@ -71,12 +72,18 @@ fn sample_records() -> Vec<SegmentRecord> {
 
 fn sample_segment_table() -> Vec<u8> {
     let mut page = Vec::new();
-    SegmentRecord::encode_all(&sample_records(), *FULL, &mut page);
+    encode_records(&sample_records(), *FULL, &mut page);
     page
 }
 
+fn sample_version_1_table() -> Vec<u8> {
+    let (count, live_bytes, row_bytes) = (1u32.to_le_bytes(), 5000u32.to_le_bytes(), 4160u32.to_le_bytes());
+    let (id, epoch, damaged, slots) = (SEGMENT.0.to_le_bytes(), [2; 12], [8, 0], [1, 2, 3, 4, 5, 0]);
+    [&count[..], &id, &live_bytes, &[4, 2], &row_bytes, &epoch, &damaged, &slots].concat()
+}
+
 fn use_record(record: &SegmentRecord) {
-    assert!(Chunk::of(record.id).segments().contains(&record.id));
+    assert!(Chunk::of(record.id).first_segment() <= record.id);
     let Some(layout) = record.layout else { return };
     let geometry = FULL.with_rows_of(layout.row_bytes as usize);
     assert!((0..geometry.shards() as u8).map(Slot).all(|slot| layout.slot(layout.shard(slot)) == slot));
@@ -88,11 +95,11 @@ fn use_record(record: &SegmentRecord) {
 }
 
 fn segment_table(page: &[u8]) -> bool {
-    let Some(records) = SegmentRecord::decode_all(*FULL, &mut Reader::new(page)) else { return false };
+    let Some(records) = decode_records(*FULL, &mut Reader::new(page)) else { return false };
     records.iter().for_each(use_record);
     let mut encoded = Vec::new();
-    SegmentRecord::encode_all(&records, *FULL, &mut encoded);
-    assert!(page.starts_with(&encoded));
+    encode_records(&records, *FULL, &mut encoded);
+    assert_eq!(decode_records(*FULL, &mut Reader::new(&encoded)), Some(records));
     true
 }
 
@@ -105,7 +112,7 @@ fn frame(body: &[u8]) -> bool {
     let Some(frame) = Frame::decode(*FULL, &Bytes::copy_from_slice(body)) else { return false };
     frame.segments.iter().for_each(use_record);
     assert!(frame.data.iter().all(|data| data.offset as usize + data.bytes.len() <= FULL.capacity_bytes()));
-    assert_eq!(frame.encode(*FULL), body);
+    assert_eq!(Frame::decode(*FULL, &frame.encode(*FULL).into()), Some(frame));
     true
 }
 
