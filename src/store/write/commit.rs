@@ -38,6 +38,8 @@ struct Progress {
     prepared: Option<Prepared>,
     /// For the running checkpoint, once its last frame is durable.
     table: Option<TableChanges>,
+    /// Why a segment last went to the journal when it should have been sealed, which no checkpoint survives.
+    seal_error: Option<Error>,
 }
 
 pub struct Committer {
@@ -73,6 +75,7 @@ impl Committer {
                 committed: BatchId::default(),
                 prepared: None,
                 table: None,
+                seal_error: None,
             }),
         }
     }
@@ -107,12 +110,10 @@ impl Committer {
         if progress.committed < last {
             self.commit_through(&mut progress, last)?;
         }
-        // There are none if a segment could not be sealed.
-        progress
-            .table
-            .take()
+        let (table, seal_error) = (progress.table.take(), progress.seal_error.take());
+        table
             .filter(|table| table.batch == last)
-            .ok_or_else(|| self.pool.quorum.too_few_copies())
+            .ok_or_else(|| seal_error.unwrap_or_else(|| self.pool.quorum.too_few_copies()))
     }
 
     /// Runs `action` while no frame is being written.
@@ -127,7 +128,10 @@ impl Committer {
             // A frame that failed is written again unchanged, since some members may have it.
             let prepared = match &mut progress.prepared {
                 Some(prepared) => prepared,
-                none => none.insert(self.prepare(target.max(progress.committed), progress.journal.last())?),
+                none => {
+                    let cut = self.cut_and_seal(target.max(progress.committed), &mut progress.seal_error)?;
+                    none.insert(self.prepare(cut, progress.journal.last()))
+                }
             };
             progress.journal.write(&mut prepared.body, prepared.through, prepared.table.is_some())?;
             progress.committed = prepared.through;
@@ -140,8 +144,7 @@ impl Committer {
         }
     }
 
-    fn prepare(&self, target: BatchId, last: Sequence) -> Result<Prepared> {
-        let cut = self.cut_and_seal(target)?;
+    fn prepare(&self, cut: Cut, last: Sequence) -> Prepared {
         let (records, for_checkpoint) = self.writer.take(&cut);
         let FrameContents { segments, tails, table } =
             self.catalog.log(&cut, last, !records.is_empty(), for_checkpoint);
@@ -150,15 +153,11 @@ impl Committer {
             JournalData { segment, offset: offsets.start as u32, bytes }
         });
         let frame = Frame { segments, data: data.collect(), records };
-        Ok(Prepared {
-            body: (!frame.is_empty()).then(|| frame.encode(self.full)),
-            through: cut.through,
-            table,
-        })
+        Prepared { body: (!frame.is_empty()).then(|| frame.encode(self.full)), through: cut.through, table }
     }
 
     /// Chooses the next frame's batches, and seals the segments that the frame should not carry itself.
-    fn cut_and_seal(&self, target: BatchId) -> Result<Cut> {
+    fn cut_and_seal(&self, target: BatchId, seal_error: &mut Option<Error>) -> Result<Cut> {
         let smallest_bytes = self.full.with_rows_of(MIN_CELL_BYTES).capacity_bytes();
         let large_bytes = MAX_JOURNALED_TAIL_BYTES.min(self.full.capacity_bytes() / 8).max(smallest_bytes);
         let (cut, to_seal) = self.writer.cut(target, large_bytes);
@@ -174,6 +173,7 @@ impl Committer {
             }
             log::debug!("the journal carries segment {:x}: {error}", id.0);
             self.writer.cancel_checkpoint(cut.through);
+            *seal_error = Some(error);
         }
         Ok(cut)
     }
