@@ -50,7 +50,7 @@ is_used() {
 require_fuse
 require_root "to install packages and to mount filesystems and loop devices"
 install_packages acl attr bindfs e2fsprogs fio fuse3 gcc git jq libacl1-dev libc6-dev make pkg-config \
-    python3 qemu-utils rsync sqlite3 xfsprogs xxhash
+    python3 qemu-utils rsync sqlite3 strace xfsprogs xxhash
 build_release
 if is_used flaky; then build_flaky_disk; fi
 if is_used pjdfstest; then install_crate pjdfstest 0.2.2; fi

@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O. Every decoder takes untrusted bytes, and refuses whatever is out of range.
 
+mod bucket;
 mod check;
 mod frame;
 pub mod fs;
@@ -17,6 +18,7 @@ pub mod table;
 mod v1;
 pub mod wire;
 
+pub use bucket::{BUCKETS_DIR, Bucket, is_listed, shard_finder};
 pub use check::{CHECK_BYTES, Checker};
 pub use frame::{FRAME_ALIGN_BYTES, Frame, JournalData, scan_journal};
 pub use geometry::{CellId, Geometry, MAX_MEMBERS, MAX_SEGMENT_BYTES, Set};

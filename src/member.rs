@@ -171,6 +171,14 @@ impl Member {
         self.inner.lock().directory.clone().ok_or_else(|| Interference::Gone.into())
     }
 
+    /// Its sorted listing as far as is known without asking the disk. Empty if it is not open.
+    pub fn known_files(&self) -> Vec<FileName> {
+        let mut files = self.directory().map(|directory| directory.known_files()).unwrap_or_default();
+        files.extend(self.temporaries.whole_files());
+        files.sort_unstable();
+        files
+    }
+
     /// The directory that last served as this member.
     pub fn served(&self) -> Option<DirStat> {
         self.inner.lock().served
@@ -234,7 +242,7 @@ impl Member {
 
     /// Runs a poll, once no other is running. Call it on the member's queue.
     pub fn poll<T>(&self, poll: impl FnOnce(&mut Watch) -> T) -> T {
-        poll(&mut self.watch.lock())
+        poll(&mut workers::lock_patiently(&self.watch))
     }
 
     pub fn pending_polls(&self) -> usize {

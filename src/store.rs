@@ -50,11 +50,12 @@ pub use crate::error::{Error, Result};
 use crate::format::{PageRef, SegmentId, Set, Shape, Span};
 use crate::member::Host;
 pub use crate::pool::{Event, Options, StateChoice};
+pub use catalog::{GAIN_STEPS, Order, SegmentUsage, Totals};
 pub use open::Recovered;
 use parts::Parts;
 pub use repair::UNKNOWN_PATH;
 use restore::LossFinder;
-pub use space::{SegmentUsage, Space};
+pub use space::Space;
 pub use status::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use threads::Threads;
 use watch::Poll;
@@ -182,7 +183,9 @@ impl Store {
     /// The sealed segments, by id.
     #[cfg(test)]
     pub fn segments(&self) -> Vec<SegmentUsage> {
-        self.parts.budget.segments()
+        self.parts.catalog.read(|contents| {
+            contents.usage.range(..).filter_map(|(id, _)| contents.usage.sealed(id)).collect()
+        })
     }
 
     /// Whether the segment is sealed, or still in memory.
@@ -245,10 +248,18 @@ impl Store {
     #[cfg(test)]
     pub fn maintain(&self) -> Result<()> {
         self.parts.monitor.poll(Poll::Fresh);
+        self.parts.walker.finish()?;
         if !self.options().read_only {
             while self.parts.sealer.step()? {}
             while self.parts.rebuilder.step()? {}
         }
+        self.file_shards();
         Ok(())
+    }
+
+    /// Does what the thread that fills buckets would do.
+    #[cfg(test)]
+    pub fn file_shards(&self) {
+        while self.parts.filer.step() {}
     }
 }

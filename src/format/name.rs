@@ -5,6 +5,8 @@
 
 use std::fmt;
 
+use super::Bucket;
+
 /// One writing mount. The counter orders epochs; the random id tells apart two that share a counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Epoch {
@@ -55,11 +57,14 @@ pub enum FileName {
         segment: SegmentId,
         shard: u8,
     },
-    /// A file on its way to one of the other names.
-    Temporary(u64),
+    /// A directory of shards. A listing has it in their place.
+    Bucket(Bucket),
+    /// A file on its way to one of the other names. If that is a shard's, it may say of which segment.
+    Temporary(u64, Option<SegmentId>),
 }
 
 impl FileName {
+    /// Parses the name of a file, and so never gives a bucket.
     pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.split('-');
         let kind = parts.next()?;
@@ -79,7 +84,8 @@ impl FileName {
             ("shard", &[_, _, segment, shard]) => {
                 Self::Shard { epoch: epoch()?, segment: SegmentId(segment), shard: shard.try_into().ok()? }
             }
-            ("tmp", &[nonce]) => Self::Temporary(nonce),
+            ("tmp", &[nonce]) => Self::Temporary(nonce, None),
+            ("tmp", &[nonce, segment]) => Self::Temporary(nonce, Some(SegmentId(segment))),
             _ => return None,
         };
         // Only our own spelling is ours.
@@ -88,13 +94,24 @@ impl FileName {
 
     pub fn epoch(&self) -> Option<Epoch> {
         match *self {
-            Self::Label | Self::Ballast(_) | Self::Temporary(_) => None,
+            Self::Label | Self::Ballast(_) | Self::Bucket(_) | Self::Temporary(..) => None,
             Self::Claim(epoch)
             | Self::Root { epoch, .. }
             | Self::Journal { epoch, .. }
             | Self::Pages { epoch, .. }
             | Self::Shard { epoch, .. } => Some(epoch),
         }
+    }
+
+    /// The segment, if this is a shard.
+    pub fn segment(&self) -> Option<SegmentId> {
+        if let Self::Shard { segment, .. } = *self { Some(segment) } else { None }
+    }
+
+    /// The same, if a bucket may hold the shard. A segment that was sealed after a crash stays out, since a member
+    /// that was away then may already have a bucket for its id.
+    pub fn fileable_segment(&self) -> Option<SegmentId> {
+        self.segment().filter(|id| self.epoch().is_some_and(|epoch| id.0 >> 32 == u64::from(epoch.counter)))
     }
 }
 
@@ -119,7 +136,9 @@ impl fmt::Display for FileName {
             Self::Shard { epoch, segment, shard } => {
                 write!(formatter, "shard-{epoch}-{:x}-{shard:x}", segment.0)
             }
-            Self::Temporary(nonce) => write!(formatter, "tmp-{nonce:016x}"),
+            Self::Bucket(bucket) => bucket.fmt(formatter),
+            Self::Temporary(nonce, None) => write!(formatter, "tmp-{nonce:016x}"),
+            Self::Temporary(nonce, Some(segment)) => write!(formatter, "tmp-{nonce:016x}-{:x}", segment.0),
         }
     }
 }

@@ -103,9 +103,9 @@ impl Cleaner {
     fn run_round(&self, tried: &mut Tried, pace: Pace) -> Result<bool> {
         let (store, are_users_busy) = (self.metadata.store(), self.activity.watch_users());
         tried.retain(|&id, (_, when)| when.elapsed() < RETRY_AFTER && store.segment_exists(id));
-        let mut segments = store.mover().movable_segments(pace.need());
-        segments.retain(|segment| tried.get(&segment.id).is_none_or(|last| last.0 != segment.live_bytes));
-        let victims = policy::choose(store, segments, pace);
+        let victims = policy::choose(store, pace, |segment| {
+            tried.get(&segment.id).is_none_or(|last| last.0 != segment.live_bytes)
+        });
         let mut pieces = Vec::new();
         let mut searched = Vec::new();
         for victim in &victims {

@@ -8,11 +8,13 @@
 //! member's queue.
 
 mod ballast;
+mod buckets;
 mod conversion;
 mod guard;
 mod handle;
 mod install;
 mod journal;
+mod names;
 mod stock;
 #[cfg(test)]
 mod tests;
@@ -24,15 +26,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::disk::{Access, DirStat, File, Host};
 use super::retry;
-use super::survey::Survey;
-use crate::format::{FileName, Label, NoLabel};
+use super::survey::{self, Survey};
+use super::workers::note_progress;
+use crate::format::{Bucket, FileName, Label, NoLabel};
 use ballast::Ballast;
+use buckets::Buckets;
 use conversion::Conversion;
 use guard::Guard;
 use handle::Handle;
 use install::Installer;
 use journal::Appender;
 pub use journal::Superseded;
+use names::Names;
 pub use stock::BallastRoom;
 
 /// The directory is no longer as we left it.
@@ -63,6 +68,7 @@ pub struct Directory {
     is_label_durable: AtomicBool,
     handle: Handle,
     guard: Guard,
+    buckets: Buckets,
     ballast: Ballast,
     journal: Appender,
     conversion: Conversion,
@@ -75,8 +81,9 @@ impl Directory {
         Ok(Self {
             mount_point: survey.path_stat.mount_point.clone(),
             is_label_durable: AtomicBool::new(false),
-            guard: Guard::new(&survey.files, handle.stat),
+            guard: Guard::new(handle.stat),
             handle,
+            buckets: Buckets::default(),
             ballast: Ballast::among(&survey.files),
             journal: Appender::default(),
             conversion: Conversion::new(survey.is_outdated && survey.label == Ok(label)),
@@ -85,7 +92,7 @@ impl Directory {
 
     /// Every write starts here.
     fn installer(&self) -> io::Result<Installer<'_>> {
-        let installer = Installer { handle: &self.handle, guard: &self.guard };
+        let installer = Installer { handle: &self.handle, guard: &self.guard, buckets: &self.buckets };
         self.conversion.run_if_due(installer, &self.ballast).map(|()| installer)
     }
 
@@ -131,9 +138,76 @@ impl Directory {
         self.guard.verify(&self.handle)
     }
 
-    /// Lists our files, and fails if they are not the ones that we left.
+    /// Lists our files and buckets, and fails if they are not the ones that we left.
     pub fn audit(&self) -> io::Result<Vec<FileName>> {
         self.guard.audit(&self.handle)
+    }
+
+    /// What an audit should find, temporaries aside. It touches no file.
+    pub fn known_files(&self) -> Vec<FileName> {
+        self.handle.names.all()
+    }
+
+    /// Rises whenever the known files change.
+    pub fn change_count(&self) -> u64 {
+        self.handle.names.change_count()
+    }
+
+    /// The buckets that a file could be in. It touches no file.
+    pub fn buckets_for(&self, name: FileName) -> Vec<Bucket> {
+        self.handle.names.buckets_for(name)
+    }
+
+    /// The shards in a bucket, in order.
+    pub fn list_bucket(&self, bucket: Bucket) -> io::Result<Vec<FileName>> {
+        self.handle.call(|dir| survey::list_bucket(dir, bucket))
+    }
+
+    /// An audit, with the shards of every bucket too. In a large pool it takes an hour.
+    pub fn list_everything(&self) -> io::Result<Vec<FileName>> {
+        let top = self.audit()?;
+        let mut files = top.clone();
+        Bucket::all_in(&top)
+            .try_for_each(|bucket| self.list_bucket(bucket).map(|shards| files.extend(shards)))?;
+        files.sort_unstable();
+        Ok(files)
+    }
+
+    /// Returns the shards in a bucket, and those of the `expected` ones that the member has nowhere.
+    pub fn check_bucket(
+        &self,
+        bucket: Bucket,
+        expected: &[FileName],
+    ) -> io::Result<(Vec<FileName>, Vec<FileName>)> {
+        let (filed, mut missing) = (self.buckets.list_and_watch(&self.handle, bucket)?, Vec::new());
+        // One that is not listed may be loose, or have been filed meanwhile.
+        for &name in expected.iter().filter(|name| filed.binary_search(name).is_err()) {
+            match self.handle.call_on(name, |dir, path| dir.size_bytes(path)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => missing.push(name),
+                size => drop(size?),
+            }
+            note_progress();
+        }
+        Ok((filed, missing))
+    }
+
+    /// Returns those of the next `count` buckets that somebody else has changed since they were checked. Fails if a
+    /// bucket has been added or removed. A local filesystem answers from its cache.
+    pub fn find_changed_buckets(&self, count: usize) -> io::Result<Vec<Bucket>> {
+        if self.buckets.take_change_of_names(&self.handle)? {
+            self.audit()?;
+        }
+        self.buckets.find_changed(&self.handle, count)
+    }
+
+    /// Moves loose shards into a bucket, and returns how many it moved. If the bucket is new, the member must have
+    /// all its shards in that range.
+    pub fn file(&self, bucket: Bucket, shards: &[FileName]) -> io::Result<usize> {
+        let installer = self.installer()?;
+        if !self.handle.names.has(FileName::Bucket(bucket)) {
+            self.buckets.create(installer, bucket)?;
+        }
+        self.buckets.file(installer, bucket, shards)
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
@@ -161,7 +235,7 @@ impl Directory {
 
     /// Reads a file, or its first `limit_bytes`.
     pub fn read_file(&self, name: FileName, access: Access, limit_bytes: usize) -> io::Result<Vec<u8>> {
-        self.handle.call(|dir| retry::read_file(dir, name, access, limit_bytes))
+        self.handle.call_on(name, |dir, path| retry::read_file(dir, path, access, limit_bytes))
     }
 
     /// Durably creates or replaces a file, all at once.
@@ -207,13 +281,14 @@ impl Directory {
         self.installer()?.confirm(FileName::Label)
     }
 
-    /// Removes a file if it is there. A crash may bring it back.
+    /// Removes a file if it is there, or a bucket if it is empty. A crash may bring it back.
     pub fn remove(&self, name: FileName) -> io::Result<()> {
         // NFS keeps an open file, and its space, under another name.
         self.handle.close_reader(name);
         self.journal.close_if(|open| open == name);
         // A late append must not land in whatever a piece of ballast becomes next.
-        if !self.journal.is_being_written(name) && self.ballast.recycle(self.installer()?, name)? {
+        let may_recycle = !self.journal.is_being_written(name) && self.buckets_for(name).is_empty();
+        if may_recycle && self.ballast.recycle(self.installer()?, name)? {
             return Ok(());
         }
         self.installer()?.unlink(name)
@@ -221,7 +296,7 @@ impl Directory {
 
     /// Shows that the directory takes durable writes, or that it is merely full.
     pub fn probe(&self) -> io::Result<()> {
-        let name = FileName::Temporary(self.handle.random());
+        let name = FileName::Temporary(self.handle.random(), None);
         // An attempt that failed may have left the file.
         match self.install(name, &[b"probe"], Access::Buffered) {
             Err(error) if !retry::is_full(&error) => Err(error),

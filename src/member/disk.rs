@@ -3,7 +3,7 @@
 //! These are single system calls: they may be interrupted, fall short or hang, and nothing is durable until
 //! a `sync` says so. `directory` adds the retries and the ordering.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,12 +20,20 @@ pub trait Host: Send + Sync {
     fn random(&self) -> u64;
 }
 
-/// An open directory. It keeps working after it is moved or its filesystem is detached.
+/// An open directory. It keeps working after it is moved or its filesystem is detached. A name may be a relative
+/// path, in which no symbolic link is followed.
 pub trait Dir: Send + Sync {
     fn stat(&self) -> io::Result<DirStat>;
     /// Bytes that can still be written to the directory's filesystem.
     fn free_bytes(&self) -> io::Result<u64>;
-    fn list(&self) -> io::Result<Vec<OsString>>;
+    /// Passes on each entry as it is read, with `.` and `..` if the filesystem gives those.
+    fn list(&self, visit: &mut dyn FnMut(&OsStr)) -> io::Result<()>;
+    /// Fails with `NotADirectory` if anything else has the name.
+    fn open_dir(&self, name: &str) -> io::Result<Arc<dyn Dir>>;
+    /// Creates a directory, private to this user. It must not exist.
+    fn create_dir(&self, name: &str) -> io::Result<()>;
+    /// Fails with `DirectoryNotEmpty` unless it is.
+    fn remove_dir(&self, name: &str) -> io::Result<()>;
     fn size_bytes(&self, name: &str) -> io::Result<u64>;
     /// How many names the file has.
     fn links(&self, name: &str) -> io::Result<u64>;
@@ -38,7 +46,7 @@ pub trait Dir: Send + Sync {
     /// Replaces `to` if it exists.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Makes the directory's names durable, but not the files' contents.
+    /// Makes the directory's names durable, but not the files' contents, nor the names in its subdirectories.
     fn sync(&self) -> io::Result<()>;
     /// Whether `sync` is known to do that. Some filesystems report success and do nothing.
     fn honours_sync(&self) -> io::Result<bool>;

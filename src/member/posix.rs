@@ -6,10 +6,10 @@
 mod kind;
 mod lock;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::DirBuilder;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -25,6 +25,8 @@ use lock::PosixLock;
 
 /// The most slices that one `pwritev` takes.
 const MAX_WRITE_PARTS: usize = 1024;
+/// One call of a listing reads this much, which is a few seeks on a hard disk.
+const LISTING_BYTES: usize = 32 << 10;
 
 pub struct Posix;
 
@@ -101,11 +103,28 @@ impl PosixDir {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let mode = Mode::RUSR | Mode::WUSR;
         // Reading must not wake a drive to record the access, but only a file's owner may ask for that.
-        match fs::openat(&self.fd, name, flags | OFlags::NOATIME, mode) {
-            Err(Errno::PERM) => fs::openat(&self.fd, name, flags, mode),
-            opened => opened,
-        }
+        in_parent(self.fd.as_fd(), name, |dir, name| {
+            match fs::openat(dir, name, flags | OFlags::NOATIME, mode) {
+                Err(Errno::PERM) => fs::openat(dir, name, flags, mode),
+                opened => opened,
+            }
+        })
     }
+
+    fn stat_at(&self, name: &str) -> rustix::io::Result<fs::Stat> {
+        in_parent(self.fd.as_fd(), name, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))
+    }
+}
+
+/// Calls `action` with the directory that holds the last part of `path`, and that part.
+fn in_parent<T>(
+    dir: BorrowedFd<'_>,
+    path: &str,
+    action: impl FnOnce(BorrowedFd<'_>, &str) -> rustix::io::Result<T>,
+) -> rustix::io::Result<T> {
+    let Some((first, rest)) = path.split_once('/') else { return action(dir, path) };
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    in_parent(fs::openat(dir, first, flags, Mode::empty())?.as_fd(), rest, action)
 }
 
 impl Dir for PosixDir {
@@ -120,23 +139,42 @@ impl Dir for PosixDir {
         Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
     }
 
-    fn list(&self) -> io::Result<Vec<OsString>> {
-        let mut names = Vec::new();
-        for entry in fs::Dir::new(self.open_at(".", OFlags::RDONLY | OFlags::DIRECTORY)?)? {
-            match entry?.file_name().to_bytes() {
-                b"." | b".." => {}
-                name => names.push(OsStr::from_bytes(name).to_owned()),
+    fn list(&self, visit: &mut dyn FnMut(&OsStr)) -> io::Result<()> {
+        let (fd, mut buffer) =
+            (self.open_at(".", OFlags::RDONLY | OFlags::DIRECTORY)?, Vec::with_capacity(LISTING_BYTES));
+        let mut entries = fs::RawDir::new(fd, buffer.spare_capacity_mut());
+        loop {
+            match entries.next() {
+                // That is how Linux lists a directory that has been removed.
+                None | Some(Err(Errno::NOENT)) => return Ok(()),
+                Some(entry) => visit(OsStr::from_bytes(entry?.file_name().to_bytes())),
             }
         }
-        Ok(names)
+    }
+
+    fn open_dir(&self, name: &str) -> io::Result<Arc<dyn Dir>> {
+        let fd = self.open_at(name, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        Ok(Arc::new(Self { fd, kind: OnceLock::new() }))
+    }
+
+    fn create_dir(&self, name: &str) -> io::Result<()> {
+        Ok(in_parent(self.fd.as_fd(), name, |dir, name| fs::mkdirat(dir, name, Mode::RWXU))?)
+    }
+
+    fn remove_dir(&self, name: &str) -> io::Result<()> {
+        match in_parent(self.fd.as_fd(), name, |dir, name| fs::unlinkat(dir, name, AtFlags::REMOVEDIR)) {
+            // POSIX allows either.
+            Err(Errno::EXIST) => Err(Errno::NOTEMPTY.into()),
+            removed => Ok(removed?),
+        }
     }
 
     fn size_bytes(&self, name: &str) -> io::Result<u64> {
-        Ok(fs::statat(&self.fd, name, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+        Ok(self.stat_at(name)?.st_size as u64)
     }
 
     fn links(&self, name: &str) -> io::Result<u64> {
-        Ok(fs::statat(&self.fd, name, AtFlags::SYMLINK_NOFOLLOW)?.st_nlink as _)
+        Ok(self.stat_at(name)?.st_nlink as _)
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
@@ -159,11 +197,13 @@ impl Dir for PosixDir {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(fs::renameat(&self.fd, from, &self.fd, to)?)
+        Ok(in_parent(self.fd.as_fd(), from, |from_dir, from| {
+            in_parent(self.fd.as_fd(), to, |to_dir, to| fs::renameat(from_dir, from, to_dir, to))
+        })?)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(&self.fd, name, AtFlags::empty())?)
+        Ok(in_parent(self.fd.as_fd(), name, |dir, name| fs::unlinkat(dir, name, AtFlags::empty()))?)
     }
 
     fn sync(&self) -> io::Result<()> {

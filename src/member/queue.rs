@@ -2,7 +2,8 @@
 //!
 //! Slowness is judged against the peers asked in the same round, so drives that spin up together are all
 //! waited for. A member that falls behind is avoided by readers at once. Writers wait for it, but only for
-//! `timeout` in all; then it is left out until it keeps pace again.
+//! `timeout` in all; then it is left out until it keeps pace again. A listing may take longer than `timeout`, as long
+//! as it makes progress.
 
 use std::io;
 use std::sync::Arc;
@@ -70,7 +71,7 @@ impl IoQueue {
 
     /// Whether a call has gone unanswered for so long that another is pointless.
     pub fn is_stuck(&self) -> bool {
-        self.closed.load(Relaxed) || self.busy_for() >= self.limit()
+        self.closed.load(Relaxed) || self.workers.silent_for() >= self.limit()
     }
 
     /// A little under the timeout, so that a caller's whole wait stays within it.
@@ -151,7 +152,7 @@ pub enum Patience {
     Unhurried,
 }
 
-/// Runs one job on a queue, and waits for it up to the timeout.
+/// Runs one job on a queue, and waits until it ends or has made no progress for the timeout.
 pub fn ask<T: Send + 'static>(
     queue: &Arc<IoQueue>,
     job: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -213,7 +214,8 @@ where
         }
         let behind = deadline.is_some_and(|deadline| Instant::now() >= deadline);
         waiting.retain(|(_, (queue, last_resort))| {
-            if started.elapsed() >= queue.limit() && !matches!(patience, Patience::Limited(_)) {
+            let heard_at = queue.workers.progressed_at().map_or(started, |at| at.max(started));
+            if heard_at.elapsed() >= queue.limit() && !matches!(patience, Patience::Limited(_)) {
                 queue.leave_out();
                 return false;
             }

@@ -4,7 +4,6 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::time::Duration;
 
 use super::disk::{Access, Dir, File};
-use crate::format::FileName;
 
 const MAX_INTERRUPTIONS: u32 = 1000;
 /// With the pauses below, about five seconds in all.
@@ -81,11 +80,10 @@ pub fn read_fully(file: &dyn File, buffer: &mut [u8], offset: u64) -> io::Result
 }
 
 /// Reads a file, or its first `limit_bytes`.
-pub fn read_file(dir: &dyn Dir, name: FileName, access: Access, limit_bytes: usize) -> io::Result<Vec<u8>> {
-    let name = name.to_string();
+pub fn read_file(dir: &dyn Dir, name: &str, access: Access, limit_bytes: usize) -> io::Result<Vec<u8>> {
     // Opening comes first because it makes NFS revalidate the size.
-    let file = uninterrupted(|| dir.open(&name, access))?;
-    let mut bytes = vec![0; uninterrupted(|| dir.size_bytes(&name))?.min(limit_bytes as u64) as usize];
+    let file = uninterrupted(|| dir.open(name, access))?;
+    let mut bytes = vec![0; uninterrupted(|| dir.size_bytes(name))?.min(limit_bytes as u64) as usize];
     let len = read_fully(&*file, &mut bytes, 0)?;
     bytes.truncate(len);
     Ok(bytes)

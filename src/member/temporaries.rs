@@ -24,7 +24,7 @@ pub struct Temporaries(Mutex<Vec<(FileName, Identity)>>);
 impl Temporaries {
     /// Starts over with those in a listing that was made while nothing was being written.
     pub fn reset(&self, files: &[FileName]) {
-        let temporaries = files.iter().filter(|name| matches!(name, FileName::Temporary(_)));
+        let temporaries = files.iter().filter(|name| matches!(name, FileName::Temporary(..)));
         *self.0.lock() = temporaries.map(|&name| (name, Identity::Unknown)).collect();
     }
 

@@ -1,7 +1,9 @@
 //! A bounded queue served by a bounded number of threads, which start as they are needed.
 //!
-//! A thread may be stuck in the kernel for good, so none is ever joined.
+//! A thread may be stuck in the kernel for good, so none is ever joined. A job that is long but not stuck says so
+//! with [`note_progress`].
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
@@ -28,9 +30,47 @@ struct Shared {
 #[derive(Default)]
 struct State {
     queue: VecDeque<Job>,
-    /// For each thread, when it began its current job.
-    busy_since: Vec<Option<(Instant, ThreadId)>>,
+    /// By thread.
+    running: Vec<Option<Running>>,
+    progressed_at: Option<Instant>,
     stopped: bool,
+}
+
+struct Running {
+    thread: ThreadId,
+    began_at: Instant,
+    /// When it began, or last made progress. `None` while it waits for another job.
+    heard_at: Option<Instant>,
+}
+
+thread_local! {
+    /// The workers that this thread is one of, and its number among them.
+    static OWN: OnceCell<(Arc<Shared>, usize)> = const { OnceCell::new() };
+}
+
+/// Restarts the deadline of the job that calls it.
+pub fn note_progress() {
+    set_heard_at(Some(Instant::now()));
+}
+
+/// Takes a lock that another job of the same workers may hold for long. The wait does not count against the
+/// caller's deadline, since the holder has its own.
+pub fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.try_lock().unwrap_or_else(|| {
+        set_heard_at(None);
+        let guard = mutex.lock();
+        note_progress();
+        guard
+    })
+}
+
+fn set_heard_at(at: Option<Instant>) {
+    OWN.with(|own| {
+        let Some((shared, thread)) = own.get() else { return };
+        let mut state = shared.state.lock();
+        state.progressed_at = at.or(state.progressed_at);
+        state.running[*thread].iter_mut().for_each(|job| job.heard_at = at);
+    });
 }
 
 impl Workers {
@@ -50,12 +90,12 @@ impl Workers {
             return;
         }
         state.queue.push_back(Box::new(job));
-        let threads = state.busy_since.len();
-        let idle = state.busy_since.iter().filter(|since| since.is_none()).count();
+        let threads = state.running.len();
+        let idle = state.running.iter().filter(|job| job.is_none()).count();
         if idle < state.queue.len() && threads < self.max_threads {
             let shared = self.shared.clone();
             match thread::Builder::new().name(self.name.into()).spawn(move || shared.serve(threads)) {
-                Ok(_) => state.busy_since.push(None),
+                Ok(_) => state.running.push(None),
                 Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
             }
         }
@@ -65,10 +105,23 @@ impl Workers {
 
     /// How long the oldest running job has run, the caller's own aside.
     pub fn busy_for(&self) -> Duration {
-        let state = self.shared.state.lock();
-        let caller = thread::current().id();
-        let others = state.busy_since.iter().flatten().filter(|(_, thread)| *thread != caller);
-        others.map(|(since, _)| since.elapsed()).max().unwrap_or_default()
+        self.longest_since(|job| Some(job.began_at))
+    }
+
+    /// The longest that a running job has gone without progress, the caller's own aside.
+    pub fn silent_for(&self) -> Duration {
+        self.longest_since(|job| job.heard_at)
+    }
+
+    fn longest_since(&self, moment: impl Fn(&Running) -> Option<Instant>) -> Duration {
+        let (state, caller) = (self.shared.state.lock(), thread::current().id());
+        let others = state.running.iter().flatten().filter(|job| job.thread != caller);
+        others.filter_map(moment).min().map_or(Duration::ZERO, |moment| moment.elapsed())
+    }
+
+    /// When any job last noted progress.
+    pub fn progressed_at(&self) -> Option<Instant> {
+        self.shared.state.lock().progressed_at
     }
 
     /// Drops the jobs that have not begun, and the memory they hold.
@@ -85,13 +138,16 @@ impl Drop for Workers {
 }
 
 impl Shared {
-    fn serve(&self, thread: usize) {
+    fn serve(self: Arc<Self>, thread: usize) {
+        OWN.with(|own| _ = own.set((self.clone(), thread)));
         let mut state = self.state.lock();
         loop {
             if let Some(job) = state.queue.pop_front() {
-                state.busy_since[thread] = Some((Instant::now(), thread::current().id()));
+                let began_at = Instant::now();
+                state.running[thread] =
+                    Some(Running { thread: thread::current().id(), began_at, heard_at: Some(began_at) });
                 MutexGuard::unlocked(&mut state, job);
-                state.busy_since[thread] = None;
+                state.running[thread] = None;
             } else if state.stopped {
                 return;
             } else {

@@ -3,11 +3,12 @@
 //! A member that was replaced by mistake turns up again, or an original comes back over the blank that stood
 //! in for it. Such a directory is read as a last resort, and never written.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::format::{FileName, MemberRecord, Set, Slot};
+use crate::format::{FileName, MemberRecord, Set, Slot, is_listed};
 use crate::member::{Directory, IoQueue, Member, Observation, Session, State};
 
 /// Of those that are kept [`Keep::UntilComplete`]. The user bounds the others.
@@ -26,6 +27,8 @@ struct Former {
     member: Arc<Member>,
     /// In order.
     files: Vec<FileName>,
+    /// Those that have turned out to be missing or damaged.
+    bad: BTreeSet<FileName>,
     keep: Keep,
 }
 
@@ -47,7 +50,7 @@ impl Formers {
             .rposition(is_alike)
             .filter(|_| formers.iter().filter(|former| is_alike(former)).count() >= MAX_PER_SLOT);
         let surplus = surplus.map(|at| formers.remove(at).member);
-        formers.push(Former { member, files, keep });
+        formers.push(Former { member, files, bad: BTreeSet::new(), keep });
         drop(formers);
         surplus.into_iter().for_each(Member::retire_later);
     }
@@ -87,15 +90,25 @@ impl Formers {
     /// The former members that have the file which `name` gives for their slot.
     pub fn holding(&self, name: impl Fn(Slot) -> Option<FileName>) -> Vec<Arc<Member>> {
         let has_it = |former: &&Former| {
-            name(former.member.slot).is_some_and(|name| former.files.binary_search(&name).is_ok())
+            name(former.member.slot)
+                .is_some_and(|name| is_listed(&former.files, name) && !former.bad.contains(&name))
         };
         self.0.lock().iter().filter(has_it).map(|former| former.member.clone()).collect()
     }
 
-    /// Changes what a former member is known to hold. Returns false if it is none.
-    pub fn update_files(&self, member: &Member, change: impl FnOnce(&mut Vec<FileName>)) -> bool {
+    /// Enters a new sorted listing. Returns false if the member is no former one.
+    pub fn set_files(&self, member: &Member, files: Vec<FileName>) -> bool {
+        self.update(member, |former| (former.files, former.bad) = (files, BTreeSet::new()))
+    }
+
+    /// Stops a file from being read. Returns false if the member is no former one.
+    pub fn note_bad_file(&self, member: &Member, name: FileName) -> bool {
+        self.update(member, |former| _ = former.bad.insert(name))
+    }
+
+    fn update(&self, member: &Member, change: impl FnOnce(&mut Former)) -> bool {
         let mut formers = self.0.lock();
         let former = formers.iter_mut().find(|former| std::ptr::eq(&*former.member, member));
-        former.map(|former| change(&mut former.files)).is_some()
+        former.map(change).is_some()
     }
 }

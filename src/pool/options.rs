@@ -27,6 +27,8 @@ pub struct Options {
     pub timeout: Duration,
     /// Half is for reading ahead, and half for the index.
     pub cache_bytes: usize,
+    /// How many shards go in one bucket. Only tests change it.
+    pub bucket_shards: usize,
     /// Opening is refused if this holds a member or lies inside one.
     pub mount_point: Option<PathBuf>,
     /// Must not block.
@@ -63,6 +65,7 @@ impl Default for Options {
             rebuild_rate_bytes: None,
             timeout: Duration::from_secs(30),
             cache_bytes: 192 << 20,
+            bucket_shards: 2048,
             mount_point: None,
             on_event: None,
             #[cfg(test)]

@@ -71,8 +71,8 @@ pub fn is_second_mounts_root(pool: &Pool, name: FileName) -> bool {
 
 /// Judges a directory without a valid label, which was last seen under the mount point `mounted_on`.
 pub fn judge_unlabelled(survey: &Survey, why: NoLabel, history: &History, mounted_on: &Path) -> Verdict {
-    let mut epochs =
-        survey.files.iter().filter(|name| !matches!(name, FileName::Claim(_))).filter_map(FileName::epoch);
+    let names = survey.files.iter().chain(&survey.filed_sample);
+    let mut epochs = names.filter(|name| !matches!(name, FileName::Claim(_))).filter_map(FileName::epoch);
     let has_data = epochs.clone().next().is_some();
     match &survey.stranger {
         _ if matches!(why, NoLabel::Newer { .. }) => Foreign::NewerFormat(why).into(),
@@ -129,7 +129,7 @@ pub fn read_newest_root(
         }
         damaged = damaged.or(Some(name));
     }
-    for &name in survey.files.iter().filter(|name| matches!(name, FileName::Temporary(_))) {
+    for &name in survey.files.iter().filter(|name| matches!(name, FileName::Temporary(..))) {
         // A temporary that has vanished, or may not be read, belongs to some other process.
         let is_root = match read(name, 8) {
             Err(error) if error.kind() == ErrorKind::NotFound || member::is_denied(&error) => false,

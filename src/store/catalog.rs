@@ -1,9 +1,11 @@
-//! What the pool consists of, and which member holds what. All in memory, about a hundred bytes a segment.
+//! What the pool consists of, and which member holds what. All in memory, about 30 bytes a segment.
 //!
 //! - A file is entered here before it is created, and a name that has left never returns. So a file that the
 //!   catalog does not need is garbage, whenever one asks.
 //! - Members are admitted and replaced under the catalog's lock. So an acknowledgement that is checked under
 //!   it is about the directory that the catalog describes.
+//!
+//! No method walks all the segments, except those that enter a member's listing or rewrite the whole table.
 //!
 //! Only this file takes the lock, and only its methods change the contents. Others get a read-only view from [`Catalog::read`].
 
@@ -13,7 +15,10 @@ mod findings;
 mod inventory;
 mod journals;
 mod roots;
+mod segment_map;
 mod spares;
+mod sparse;
+mod unchecked;
 mod usage;
 
 use std::sync::Arc;
@@ -24,8 +29,8 @@ use parking_lot::Mutex;
 use super::batch::{BatchId, Cut};
 use super::unsealed::Unsealed;
 use crate::format::{
-    FileName, FileNumber, Geometry, Layout, PageFile, Root, ScrubRecord, SegmentId, SegmentRecord, Sequence,
-    Set, Slot, Span,
+    Bucket, FileName, FileNumber, Geometry, Layout, PageFile, Root, ScrubRecord, SegmentId, SegmentRecord,
+    Sequence, Set, Slot, Span,
 };
 use crate::member::{Directory, Identity, Member, Session, State};
 use crate::pool::{Ack, Pool, Signal};
@@ -38,6 +43,8 @@ pub use journals::JournalFile;
 use journals::Journals;
 use roots::Roots;
 use spares::Spares;
+pub use sparse::{GAIN_STEPS, Order, SegmentUsage, Totals};
+use unchecked::Unchecked;
 use usage::Usage;
 
 pub struct Catalog {
@@ -145,22 +152,48 @@ impl Catalog {
         }
     }
 
-    /// Gives a slot to `successor`, with the durable root that names it. Returns the old member's files too.
+    /// Has some of a member's buckets checked again.
+    pub fn doubt_buckets(&self, member: &Member, buckets: Vec<Bucket>) {
+        let mut contents = self.contents.lock();
+        if self.pool.members.is_current(member) {
+            contents.unchecked.of_mut(member.slot).extend(buckets);
+        }
+    }
+
+    /// Enters what the check of a bucket found. Returns how many of the `missing` shards were thought to be there.
+    pub fn note_bucket(
+        &self,
+        checked: Ack,
+        bucket: Bucket,
+        found: &[FileName],
+        missing: &[FileName],
+    ) -> usize {
+        let mut contents = self.contents.lock();
+        let Some(slot) = self.pool.members.holders(&[checked]).slots().next() else { return 0 };
+        contents.unchecked.of_mut(slot).remove(&bucket);
+        let (gained, lost) =
+            (contents.note_shards(slot, found, true), contents.note_shards(slot, missing, false));
+        if gained + lost > 0 {
+            self.repairs_due.notify();
+        }
+        lost
+    }
+
+    /// Gives a slot to `successor`, with the durable root that names it.
     pub fn replace_member(
         &self,
         successor: &Arc<Member>,
         files: &[FileName],
         root: Root,
         acks: &[Ack],
-    ) -> (Obsolete, Vec<FileName>) {
+    ) -> Obsolete {
         let mut contents = self.contents.lock();
-        let old_files = contents.inventory.files_of(successor.slot);
         self.pool.members.replace(successor.clone());
         let obsolete = self.switch_root(&mut contents, Arc::new(root), acks);
         contents.take_stock(successor, files);
         contents.findings.retry_all();
         self.repairs_due.notify();
-        (obsolete, old_files)
+        obsolete
     }
 
     /// Lets a member's older state be deleted, if `may_go` says so.
@@ -173,21 +206,22 @@ impl Catalog {
 
     // Segments
 
-    /// Enters what recovery found: the live segments, the last frame that changed each, and the journal files.
-    pub fn load(
-        &self,
-        segments: Vec<(SegmentRecord, Option<Unsealed>)>,
-        changed: &[(SegmentId, Sequence)],
-        journals: Vec<JournalFile>,
-    ) {
+    /// Enters live segments that recovery found, each only once.
+    pub fn load_segments(&self, segments: impl Iterator<Item = (SegmentRecord, Option<Unsealed>)>) {
         let mut contents = self.contents.lock();
         for (SegmentRecord { id, live_bytes, layout, damaged }, unsealed) in segments {
-            contents.usage.load(id, live_bytes, unsealed);
+            let capacity_bytes =
+                layout.map_or(0, |layout| contents.inventory.geometry(layout).capacity_bytes());
+            contents.usage.load(id, live_bytes, capacity_bytes as u32, unsealed);
             if let Some(layout) = layout {
                 contents.inventory.add_segment(id, layout, Holding { held: Set::EMPTY, damaged });
             }
         }
-        contents.inventory.take_unlogged();
+    }
+
+    /// Enters the journal files that recovery found, and the segments that their frames changed.
+    pub fn load_journals(&self, journals: Vec<JournalFile>, changed: &[(SegmentId, Sequence)]) {
+        let mut contents = self.contents.lock();
         changed.iter().for_each(|&(id, frame)| contents.roots.note_change(id, frame));
         journals.into_iter().for_each(|file| contents.journals.add(file));
     }
@@ -221,9 +255,8 @@ impl Catalog {
     /// Enters a segment's shards. Returns false if it has been freed meanwhile.
     pub fn seal(&self, id: SegmentId, layout: Layout, acks: &[Ack]) -> bool {
         let mut contents = self.contents.lock();
-        let exists = contents.usage.note_sealed(id);
+        let exists = contents.seal(id, layout, self.pool.members.holders(acks));
         if exists {
-            contents.inventory.add_segment(id, layout, Holding::by(self.pool.members.holders(acks)));
             contents.inventory.note_unlogged(id);
             self.changes.fetch_add(1, Relaxed);
         }
@@ -239,7 +272,7 @@ impl Catalog {
     pub fn seal_pinned(&self, id: SegmentId, layout: Layout, acks: &[Ack]) -> (Set, Set) {
         let mut contents = self.contents.lock();
         let held = self.pool.members.holders(acks);
-        contents.inventory.add_segment(id, layout, Holding::by(held));
+        assert!(contents.seal(id, layout, held), "a pinned segment stays");
         self.changes.fetch_add(1, Relaxed);
         (held, contents.roots.established())
     }

@@ -129,10 +129,14 @@ fn identify_all_temporaries(parts: &Parts, knows_segments: bool) {
 
 /// Refuses to go on from a state that is not whole, if the user has a choice and has not made it.
 fn check_whole(
-    Parts { pool, catalog, .. }: &Parts,
+    Parts { pool, catalog, walker, .. }: &Parts,
     fallback: Fallback,
     is_older: bool,
 ) -> Result<Option<Warning>> {
+    // A bucket stands for the shards of the state that its member had reached, and not for an older one's.
+    if is_older {
+        walker.finish()?;
+    }
     let is_whole = !catalog.read(Contents::lacks_live_data);
     if is_older && !pool.options.read_only && !(is_whole && pool.quorum.is_met()) {
         return Err(Refusal::OlderStateIsPartial.into());

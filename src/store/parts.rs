@@ -2,7 +2,7 @@
 //! no other.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::catalog::Catalog;
 use super::coder::Coder;
@@ -13,7 +13,7 @@ use super::space::{Ballast, Budget};
 use super::status::Reporter;
 use super::sweep::Sweeper;
 use super::threads::Task;
-use super::watch::{Admission, Labeller, Monitor, Poll};
+use super::watch::{Admission, Filer, Labeller, Monitor, Poll, Walker};
 use super::write::{
     CheckpointParts, Committer, Journal, Mover, RootWriter, Schedule, Sealer, Throttle, Writer,
 };
@@ -28,6 +28,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const COMMIT_PERIOD: Duration = Duration::from_millis(200);
 /// After this long without a change or a read, recycled buffers go back to the system.
 const IDLE: Duration = Duration::from_secs(10);
+/// The walk begins this long after the mount, since whoever mounts a pool is about to use it.
+const WALK_DELAY: Duration = Duration::from_secs(2);
 
 pub struct Parts {
     pub pool: Arc<Pool>,
@@ -49,6 +51,8 @@ pub struct Parts {
     pub schedule: Schedule,
     pub mover: Mover,
     pub labeller: Arc<Labeller>,
+    pub filer: Arc<Filer>,
+    pub walker: Arc<Walker>,
     pub monitor: Arc<Monitor>,
     pub rebuilder: Arc<Rebuilder>,
     pub scrub: Job,
@@ -80,12 +84,21 @@ impl Parts {
         let committer = Arc::new(Committer::new(&pool, &catalog, &writer, &sealer, &sweeper, journal, full));
         let roots = RootWriter::new(&pool);
         let schedule = Schedule::new(&pool, &catalog, &budget, &writer);
-        let mover = Mover::new(&pool, &catalog, &coder, &budget, &writer, &sweeper);
+        let mover = Mover::new(&pool, &catalog, &coder, &writer, &sweeper);
 
         let labeller = Arc::new(Labeller::new(&pool, &catalog, &budget));
         let admission = Admission::new(&pool, &catalog, &damage, &labeller);
-        let monitor =
-            Arc::new(Monitor::new(&pool, &catalog, &budget, &ballast, &filler, &sweeper, admission));
+        let filer = Arc::new(Filer::new(&pool, &catalog));
+        let walker = Arc::new(Walker::new(&pool, &catalog, &damage, &sweeper));
+        let monitor = Arc::new(Monitor::new(
+            &pool,
+            &catalog,
+            &budget,
+            &ballast,
+            &filler,
+            (&sweeper, &walker),
+            admission,
+        ));
         // The one call against the order. It is weak, so that the parts form no cycle.
         let weak_monitor = Arc::downgrade(&monitor);
         pool.quorum.poll_with(move || _ = weak_monitor.upgrade().map(|monitor| monitor.poll(Poll::Fresh)));
@@ -116,6 +129,8 @@ impl Parts {
             schedule,
             mover,
             labeller,
+            filer,
+            walker,
             monitor,
             rebuilder,
             scrub,
@@ -192,6 +207,14 @@ impl Parts {
             period: SECOND,
             step: watch,
         }];
+        let (walker, lifecycle) = (self.walker.clone(), self.pool.lifecycle.clone());
+        let (courtesy, begins_at) = (courtesy(&self.reader, &self.catalog), Instant::now() + WALK_DELAY);
+        let walk = Box::new(move || {
+            let (has_checked, rest) = courtesy.giving_way(|| Instant::now() >= begins_at && walker.step());
+            lifecycle.pause(rest);
+            Ok(has_checked)
+        });
+        tasks.push(Task { name: "walker", threads: 1, signal: Arc::default(), period: SECOND, step: walk });
         if self.pool.options.read_only {
             return tasks;
         }
@@ -202,7 +225,10 @@ impl Parts {
         let seal = Box::new(move || sealer.step());
         let commit = Box::new(move || committer.commit_if_due().map(|()| false));
         let rebuild = Box::new(move || rebuilder.step());
+        let filer = self.filer.clone();
+        let file = Box::new(move || Ok(filer.step()));
         tasks.extend([
+            Task { name: "filer", threads: 1, signal: Arc::default(), period: SECOND, step: file },
             Task { name: "sealer", threads: SEALERS, signal: segment_closed, period: SECOND, step: seal },
             Task {
                 name: "committer",

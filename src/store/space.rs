@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{Catalog, Contents};
-use crate::format::{Geometry, MAX_MEMBERS, Root, SegmentId};
+use crate::format::{Geometry, MAX_MEMBERS, Root};
 use crate::member::{Directory, Member, State};
 use crate::pool::Pool;
 pub use ballast::Ballast;
@@ -46,14 +46,6 @@ pub struct Space {
     /// What must be won back before anything is free.
     #[serde(skip)]
     pub shortfall_bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SegmentUsage {
-    pub id: SegmentId,
-    /// With padding. Less than the pool's segment size if the segment is short.
-    pub capacity_bytes: u32,
-    pub live_bytes: u32,
 }
 
 pub struct Budget {
@@ -119,17 +111,6 @@ impl Budget {
                 cleaner_bytes: bytes(room(0)),
                 shortfall_bytes: bytes(-user_room),
             }
-        })
-    }
-
-    /// The sealed segments, by id.
-    pub fn segments(&self) -> Vec<SegmentUsage> {
-        self.catalog.read(|Contents { inventory, usage, .. }| {
-            let segment = |(id, layout)| {
-                let capacity_bytes = inventory.geometry(layout).capacity_bytes() as u32;
-                Some(SegmentUsage { id, capacity_bytes, live_bytes: usage.counts(id)?.live_bytes })
-            };
-            inventory.layouts().filter_map(segment).collect()
         })
     }
 

@@ -3,91 +3,27 @@
 //! A name is proposed when it leaves the catalog, or when a listing finds it. It is deleted only with a
 //! [`Dispensable`], which only `proof` can construct.
 
+mod garbage;
 mod proof;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::catalog::{Catalog, Obsolete};
 use super::space::Budget;
-use crate::format::{FileName, MAX_MEMBERS};
-use crate::member::{self, Directory, Member, Patience, Session};
+use crate::format::{Bucket, FileName, MAX_MEMBERS};
+use crate::member::{self, Directory, Member, Patience};
 use crate::pool::Pool;
+use garbage::Garbage;
 use proof::{Dispensable, Judge, Proposal, Ruling};
 
-/// More than this is found again by listing the member.
-const MAX_PROPOSED_FILES: usize = 16 << 10;
-/// Short jobs keep a long run of deletions from looking like a hang.
-const DELETIONS_PER_JOB: usize = 16;
+/// A poll lists no further bucket once it has seen this many shards, or as many are waiting to be deleted.
+const SHARDS_PER_SWEEP: usize = 1024;
 /// What is not deleted by then goes in the background, or at the next mount.
 const MAX_WAIT: Duration = Duration::from_secs(2);
-
-/// What may be garbage on one member. It holds for one session, since the next may be in another directory.
-struct Garbage {
-    member: Arc<Member>,
-    session: Session,
-    proposed: Mutex<Vec<Proposal>>,
-    /// There may be garbage that is not proposed.
-    needs_listing: AtomicBool,
-    /// The last listing passed over shards that a member which is away may account for.
-    has_orphans: AtomicBool,
-    /// Shards that were proposed, and kept for the member's older state.
-    kept: Mutex<Vec<FileName>>,
-    deleting: Mutex<()>,
-}
-
-impl Garbage {
-    fn new(member: &Arc<Member>, session: Session) -> Self {
-        let (proposed, has_orphans, kept, deleting) = Default::default();
-        Self {
-            member: member.clone(),
-            session,
-            proposed,
-            needs_listing: AtomicBool::new(true),
-            has_orphans,
-            kept,
-            deleting,
-        }
-    }
-
-    fn propose_freed(&self, names: Vec<FileName>) {
-        self.propose(names.into_iter().map(|name| Proposal { name, was_found: false }));
-    }
-
-    fn propose(&self, proposals: impl IntoIterator<Item = Proposal>) {
-        let mut proposed = self.proposed.lock();
-        proposed.extend(proposals);
-        if proposed.len() > MAX_PROPOSED_FILES {
-            proposed.truncate(MAX_PROPOSED_FILES);
-            self.list_again();
-        }
-    }
-
-    fn has_proposals(&self) -> bool {
-        !self.proposed.lock().is_empty()
-    }
-
-    fn take_some(&self) -> Vec<Proposal> {
-        let mut proposed = self.proposed.lock();
-        let rest = proposed.len().saturating_sub(DELETIONS_PER_JOB);
-        proposed.split_off(rest)
-    }
-
-    fn keep(&self, name: FileName) {
-        let mut kept = self.kept.lock();
-        if kept.len() < MAX_PROPOSED_FILES {
-            kept.push(name);
-        }
-    }
-
-    fn list_again(&self) {
-        self.needs_listing.store(true, Relaxed);
-    }
-}
 
 pub struct Sweeper {
     pool: Arc<Pool>,
@@ -124,6 +60,13 @@ impl Sweeper {
         self.by_slot.lock()[member.slot.index()].as_ref().inspect(|garbage| garbage.list_again());
     }
 
+    /// Has the garbage in one of a member's buckets found, at a later poll.
+    pub fn list_bucket_again(&self, member: &Arc<Member>, bucket: Bucket) {
+        if self.pool.members.is_current(member) {
+            self.garbage(member).list_buckets_again([bucket]);
+        }
+    }
+
     /// Finds a member's garbage, and starts deleting it. Call it on the member's queue.
     pub fn sweep(self: &Arc<Self>, member: &Arc<Member>, directory: &Directory) -> io::Result<()> {
         if !self.pool.members.is_current(member) {
@@ -137,30 +80,50 @@ impl Sweeper {
         }
         let holds_older_state = self.holds_older_state(member);
         if !holds_older_state || is_short_of_room {
-            let kept = std::mem::take(&mut *garbage.kept.lock());
-            garbage.propose_freed(kept);
+            garbage.propose_kept();
         }
         if !holds_older_state && self.judge(member, |judge| judge.is_newest_state_safe()) {
             garbage.propose_freed(member.temporaries.take_useless());
-            if garbage.needs_listing.swap(false, Relaxed)
-                || garbage.has_orphans.load(Relaxed) && self.judge(member, |judge| judge.may_delete_orphans())
-            {
-                let files =
-                    directory.audit()?.into_iter().filter(|name| !matches!(name, FileName::Temporary(_)));
-                let mut found: Vec<_> = files.map(|name| Proposal { name, was_found: true }).collect();
-                garbage.has_orphans.store(false, Relaxed);
-                self.judge(member, |judge| {
-                    found.retain(|&proposal| {
-                        let ruling = judge.rule_on(proposal);
-                        garbage.has_orphans.fetch_or(matches!(ruling, Ruling::Orphan), Relaxed);
-                        matches!(ruling, Ruling::Delete(_))
-                    })
-                });
-                garbage.propose(found);
+            if garbage.take_listing_due(|| self.judge(member, |judge| judge.may_delete_orphans())) {
+                self.propose_found(&garbage, directory.audit()?);
             }
+            self.sweep_buckets(&garbage, directory)?;
         }
         self.start_deleting(garbage);
         Ok(())
+    }
+
+    fn sweep_buckets(&self, garbage: &Garbage, directory: &Directory) -> io::Result<()> {
+        if !garbage.has_buckets_to_list() || !self.judge(&garbage.member, |judge| judge.may_sweep_buckets()) {
+            return Ok(());
+        }
+        let mut shards = garbage.proposals();
+        while shards < SHARDS_PER_SWEEP
+            && let Some(bucket) = garbage.take_bucket()
+        {
+            let mut files = directory.list_bucket(bucket)?;
+            shards += files.len() + 1;
+            // Proposals are taken from the end, so the bucket goes after its shards.
+            files.insert(0, FileName::Bucket(bucket));
+            self.propose_found(garbage, files);
+        }
+        Ok(())
+    }
+
+    fn propose_found(&self, garbage: &Garbage, files: Vec<FileName>) {
+        let files = files.into_iter().filter(|name| !matches!(name, FileName::Temporary(..)));
+        let mut found: Vec<_> = files.map(|name| Proposal { name, was_found: true }).collect();
+        self.judge(&garbage.member, |judge| {
+            found.retain(|&proposal| match judge.rule_on(proposal) {
+                Ruling::Delete(_) => true,
+                Ruling::Orphan => {
+                    garbage.note_orphan(proposal.name);
+                    false
+                }
+                Ruling::OfOlderState | Ruling::Needed => false,
+            })
+        });
+        garbage.propose(found);
     }
 
     /// Waits a while for the members that keep pace to delete what is proposed.
@@ -176,7 +139,7 @@ impl Sweeper {
                 (member.queue.clone(), move || {
                     let _deleting = garbage.deleting.lock();
                     sweeper.upgrade().is_some_and(|sweeper| sweeper.delete_some(&garbage))
-                        && garbage.has_proposals()
+                        && garbage.proposals() > 0
                 })
             };
             let mut has_more =
@@ -211,7 +174,7 @@ impl Sweeper {
     }
 
     fn start_deleting(self: &Arc<Self>, garbage: Arc<Garbage>) {
-        if !garbage.has_proposals() || garbage.deleting.is_locked() {
+        if garbage.proposals() == 0 || garbage.deleting.is_locked() {
             return;
         }
         let sweeper = Arc::downgrade(self);
@@ -235,13 +198,14 @@ impl Sweeper {
         if !needed.is_empty() {
             self.catalog.restore_spares(member, garbage.session, &needed);
         }
+        let names: Vec<_> = proofs.iter().map(Dispensable::name).collect();
         let deleted = member.operate(|directory| {
             // The proofs are about one directory, and another may take its place at any moment.
             let proofs = if member.session() == garbage.session { proofs } else { Vec::new() };
             proofs.into_iter().try_for_each(|proof| proof.delete(directory))
         });
         if deleted.is_err() {
-            garbage.list_again();
+            names.into_iter().for_each(|name| garbage.find_again(name));
         }
         deleted.is_ok()
     }
@@ -264,8 +228,8 @@ impl Sweeper {
                 Ruling::OfOlderState if !was_found && matches!(name, FileName::Shard { .. }) => {
                     garbage.keep(name)
                 }
-                Ruling::Orphan => garbage.has_orphans.store(true, Relaxed),
-                Ruling::OfOlderState => {}
+                Ruling::Orphan => garbage.note_orphan(name),
+                Ruling::OfOlderState => garbage.find_again(name),
                 Ruling::Needed => needed.push(name),
             }
             if contents.roots.older_state(member.slot).is_some() {

@@ -2,13 +2,17 @@
 
 mod admission;
 mod blank;
+mod filer;
 mod monitor;
 mod temporaries;
+mod walker;
 
 pub use admission::Admission;
 pub use blank::Labeller;
+pub use filer::Filer;
 pub use monitor::Monitor;
 pub use temporaries::identify_temporaries;
+pub use walker::Walker;
 
 /// How thorough a poll of the members is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -154,7 +154,7 @@ fn taking_out_any_safeguard_is_caught() {
     use crate::pool::Safeguard::*;
     let cases = [
         (MoveOnlyToEveryMember, SHAPES[0], workloads::CLEAN_WHILE_AWAY),
-        (SpareShards, SHAPES[0], workloads::SEAL_WHILE_AWAY),
+        (SpareShards, SHAPES[0], workloads::SEAL_WHILE_CLOSED),
         (KeepOlderState, SHAPES[0], workloads::RESTORE),
         (FillBeforeSwitch, SHAPES[1], workloads::RETURN),
         (TakeBackOriginal, SHAPES[0], workloads::STAND_IN),

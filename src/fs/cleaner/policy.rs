@@ -3,7 +3,7 @@
 //! Every choice either shrinks the space that segments take or lessens their number, padding included. So
 //! a pool that nobody changes soon has nothing left to choose.
 
-use crate::store::{Need, SegmentUsage, Store};
+use crate::store::{GAIN_STEPS, Need, Order, SegmentUsage, Store, Totals};
 
 /// How urgently space is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,8 +22,8 @@ impl Pace {
     }
 }
 
-/// A segment is never cleaned to gain a smaller fraction of it. This is more than alignment wastes.
-const LEAST_GAIN: f64 = 1.0 / 64.0;
+/// A segment is never cleaned to gain a smaller fraction of it.
+const LEAST_GAIN: f64 = 1.0 / GAIN_STEPS as f64;
 /// One round moves up to this many segments' worth, which bounds a waiting writer's delay.
 const ROUND_SEGMENTS: u64 = 2;
 /// Short segments are merged once there are this many.
@@ -39,10 +39,9 @@ impl Candidate {
     fn new(usage: SegmentUsage, store: &Store, pace: Pace) -> Candidate {
         // A new segment is padded to whole rows. That is negligible in the large rounds of a waiting writer, but
         // in other rounds it can cancel the gain.
-        let live_bytes = usage.live_bytes.into();
-        let needed_bytes =
-            if pace == Pace::Starved { live_bytes } else { store.mover().capacity_for(live_bytes) };
-        Candidate { usage, gain_bytes: u64::from(usage.capacity_bytes).saturating_sub(needed_bytes) }
+        let gain_bytes =
+            if pace == Pace::Starved { usage.dead_bytes() } else { store.mover().gain_bytes(usage) };
+        Candidate { usage, gain_bytes }
     }
 
     fn gain(&self) -> f64 {
@@ -52,35 +51,35 @@ impl Candidate {
 
 /// The space that a writer can get by waiting for the cleaner.
 pub fn reclaimable_bytes(store: &Store) -> u64 {
-    let candidates = store
-        .mover()
-        .movable_segments(Need::Forced)
-        .into_iter()
-        .map(|usage| Candidate::new(usage, store, Pace::Starved));
-    candidates.filter(|candidate| candidate.gain() >= LEAST_GAIN).map(|candidate| candidate.gain_bytes).sum()
+    store.mover().movable_totals(Need::Forced).cleanable_bytes
 }
 
-/// Those of `segments` to empty in one round.
-pub fn choose(store: &Store, mut segments: Vec<SegmentUsage>, pace: Pace) -> Vec<SegmentUsage> {
-    // The store deletes those with nothing live by itself.
-    segments.retain(|segment| segment.live_bytes > 0);
-    let mut candidates: Vec<_> = segments.iter().map(|&usage| Candidate::new(usage, store, pace)).collect();
-    let live_bytes: u64 = segments.iter().map(|segment| u64::from(segment.live_bytes)).sum();
-    let dead_bytes: u64 = candidates.iter().map(|candidate| candidate.gain_bytes).sum();
+/// The segments to empty in one round, among those that `is_untried`.
+pub fn choose(store: &Store, pace: Pace, is_untried: impl Fn(&SegmentUsage) -> bool) -> Vec<SegmentUsage> {
+    let Totals { live_bytes, gain_bytes: dead_bytes, .. } = store.mover().movable_totals(pace.need());
+    let room_bytes = store.space().cleaner_bytes.min(ROUND_SEGMENTS * store.shape().segment_bytes);
+    if room_bytes == 0 || pace == Pace::Busy && dead_bytes <= live_bytes {
+        return Vec::new();
+    }
+    let find = |order| {
+        let fits = |segment: &SegmentUsage| u64::from(segment.live_bytes) <= room_bytes;
+        store.mover().movable_segments(pace.need(), order, 2 * room_bytes, |segment| {
+            fits(segment) && is_untried(segment)
+        })
+    };
+    let segments = find(if pace == Pace::Starved { Order::MostDead } else { Order::MostGain });
+    let mut candidates: Vec<_> =
+        segments.into_iter().map(|usage| Candidate::new(usage, store, pace)).collect();
     let near_best_gain = 0.75 * candidates.iter().map(Candidate::gain).fold(0.0, f64::max);
     let least_gain = match pace {
-        Pace::Busy if dead_bytes > live_bytes => 0.75,
-        Pace::Busy => return Vec::new(),
+        Pace::Busy => 0.75,
         Pace::Quiet if dead_bytes > live_bytes / 10 => near_best_gain.max(1.0 / 16.0),
         Pace::Quiet => 0.5,
         Pace::Starved => near_best_gain.max(LEAST_GAIN),
     };
-    let segment_bytes = store.shape().segment_bytes;
-    let room_bytes = store.space().cleaner_bytes.min(ROUND_SEGMENTS * segment_bytes);
     candidates.retain(|candidate| candidate.gain() >= least_gain);
     if candidates.is_empty() && pace == Pace::Quiet {
-        segments.retain(|segment| u64::from(segment.capacity_bytes) <= segment_bytes / 2);
-        return choose_short(segments, room_bytes);
+        return choose_short(find(Order::Shortest), room_bytes);
     }
     candidates.sort_by(|a, b| b.gain().total_cmp(&a.gain()));
     fit(candidates.iter().map(|candidate| candidate.usage).collect(), room_bytes)

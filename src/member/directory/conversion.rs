@@ -23,7 +23,7 @@ impl Conversion {
     }
 
     pub fn run_if_due(&self, installer: Installer<'_>, ballast: &Ballast) -> io::Result<()> {
-        let (Installer { handle, guard }, mut is_due) = (installer, self.is_due.lock());
+        let (Installer { handle, guard, .. }, mut is_due) = (installer, self.is_due.lock());
         if !*is_due {
             return Ok(());
         }

@@ -4,53 +4,32 @@
 //! lapsed. No name is added or removed there again. That lets `rm -rf` finish, and keeps us out of the way
 //! of a second writer.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Handle, Interference};
-use crate::format::{FileName, wire};
+use super::{Handle, Interference, Names};
+use crate::format::FileName;
 use crate::member::disk::{Dir, DirStat, Lock};
 use crate::member::retry::{self, uninterrupted};
 use crate::member::survey;
-
-/// What the listing should be. A sum of hashes stands in for the names, which would not fit in bounded memory.
-pub struct Names {
-    digest: u64,
-    /// The directory's time stamp after our last change or listing.
-    changed: i128,
-}
-
-impl Names {
-    pub fn add(&mut self, name: FileName) {
-        self.digest = self.digest.wrapping_add(digest(&name));
-    }
-
-    pub fn remove(&mut self, name: FileName) {
-        self.digest = self.digest.wrapping_sub(digest(&name));
-    }
-}
-
-fn digest(name: &FileName) -> u64 {
-    if matches!(name, FileName::Temporary(_)) { 0 } else { wire::hash(name.to_string().as_bytes()) }
-}
-
-fn digest_all(names: &[FileName]) -> u64 {
-    names.iter().map(digest).fold(0, u64::wrapping_add)
-}
+use crate::member::workers::lock_patiently;
 
 pub struct Guard {
-    /// Held across each change of a name.
-    names: Mutex<Names>,
+    /// Held for the whole of an audit.
+    auditing: Mutex<()>,
+    /// The directory's time stamp after our last change or check. Held across each change of a name.
+    stamp: Mutex<i128>,
     lock: RwLock<Option<Box<dyn Lock>>>,
     is_fenced: AtomicBool,
 }
 
 impl Guard {
-    pub fn new(files: &[FileName], stat: DirStat) -> Self {
-        let names = Mutex::new(Names { digest: digest_all(files), changed: stat.changed });
-        Self { names, lock: RwLock::new(None), is_fenced: AtomicBool::new(false) }
+    pub fn new(stat: DirStat) -> Self {
+        let (auditing, lock, is_fenced) = Default::default();
+        Self { auditing, stamp: Mutex::new(stat.changed), lock, is_fenced }
     }
 
     pub fn lock(&self, handle: &Handle, exclusive: bool) -> io::Result<()> {
@@ -83,29 +62,41 @@ impl Guard {
         handle.call(|dir| {
             let (_, stat) = handle.find_by_path()?;
             self.check_lock()?;
-            // Whoever holds the names is checking them, and a commit should not wait for a slow unlink.
-            match self.names.try_lock() {
-                Some(mut names) if names.changed != stat.changed => self.check_names(dir, &mut names),
+            // Whoever holds the stamp is checking it, and a commit should not wait for a slow unlink.
+            match self.stamp.try_lock() {
+                Some(mut stamp) if *stamp != stat.changed => self.check_stamp(dir, &handle.names, &mut stamp),
                 _ => self.check_fence(),
             }
         })
     }
 
+    /// Writes go on during the listing, which may be slow.
     pub fn audit(&self, handle: &Handle) -> io::Result<Vec<FileName>> {
-        handle.call(|dir| self.list_and_compare(dir, &mut self.names.lock()))
+        let (_auditing, names) = (lock_patiently(&self.auditing), &handle.names);
+        handle.call(|dir| {
+            names.begin_listing();
+            let listed = survey::list(dir);
+            let mut stamp = lock_patiently(&self.stamp);
+            let (changed, (files, _)) = (names.end_listing(), listed?);
+            if names.are_in(&files, &changed) {
+                return self.check_fence().map(|()| files);
+            }
+            // Some filesystems skip entries of a directory that changes while it is listed.
+            self.list_and_compare(dir, names, &mut stamp)
+        })
     }
 
     /// Runs `change`, which must keep the names up to date, unless the directory is fenced.
     pub fn change_names<T>(
         &self,
         handle: &Handle,
-        mut change: impl FnMut(&dyn Dir, &mut Names) -> io::Result<T>,
+        mut change: impl FnMut(&dyn Dir, &Names) -> io::Result<T>,
     ) -> io::Result<T> {
         self.check_lock()?;
-        let mut names = self.names.lock();
-        handle.call(|dir| self.check_names(dir, &mut names))?;
-        let result = handle.call(|dir| change(dir, &mut names))?;
-        names.changed = handle.call(|dir| dir.stat())?.changed;
+        let mut stamp = lock_patiently(&self.stamp);
+        handle.call(|dir| self.check_stamp(dir, &handle.names, &mut stamp))?;
+        let result = handle.call(|dir| change(dir, &handle.names))?;
+        *stamp = handle.call(|dir| dir.stat())?.changed;
         Ok(result)
     }
 
@@ -118,20 +109,20 @@ impl Guard {
         })
     }
 
-    fn check_names(&self, dir: &dyn Dir, names: &mut Names) -> io::Result<()> {
-        if uninterrupted(|| dir.stat())?.changed != names.changed {
-            self.list_and_compare(dir, names)?;
+    fn check_stamp(&self, dir: &dyn Dir, names: &Names, stamp: &mut i128) -> io::Result<()> {
+        if uninterrupted(|| dir.stat())?.changed != *stamp {
+            self.list_and_compare(dir, names, stamp)?;
         }
         self.check_fence()
     }
 
-    fn list_and_compare(&self, dir: &dyn Dir, names: &mut Names) -> io::Result<Vec<FileName>> {
+    fn list_and_compare(&self, dir: &dyn Dir, names: &Names, stamp: &mut i128) -> io::Result<Vec<FileName>> {
         let changed = uninterrupted(|| dir.stat())?.changed;
         let (files, _) = survey::list(dir)?;
-        if digest_all(&files) != names.digest {
+        if !names.are_in(&files, &BTreeSet::new()) {
             self.fence();
         }
-        names.changed = changed;
+        *stamp = changed;
         self.check_fence().map(|()| files)
     }
 }

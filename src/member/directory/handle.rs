@@ -1,4 +1,4 @@
-//! The descriptors of a member's directory and of the files being read, reopened when they go stale.
+//! Reaching a member's files, loose or filed. Descriptors are reopened when they go stale.
 
 use std::io::{self, ErrorKind};
 use std::num::NonZeroUsize;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::Interference;
+use super::{Interference, Names};
 use crate::format::{FileName, Label};
 use crate::member::disk::{Access, Dir, DirStat, File, Host};
 use crate::member::retry::{self, uninterrupted};
@@ -20,6 +20,7 @@ pub struct Handle {
     pub label: Label,
     /// As it was when it was opened.
     pub stat: DirStat,
+    pub names: Names,
     host: Arc<dyn Host>,
     path: PathBuf,
     dir: Mutex<Arc<dyn Dir>>,
@@ -30,7 +31,15 @@ impl Handle {
     pub fn new(host: Arc<dyn Host>, survey: &Survey, label: Label) -> io::Result<Self> {
         let (dir, stat) = survey.dir.clone().zip(survey.path_stat.directory).ok_or(Interference::Gone)?;
         let readers = Mutex::new(LruCache::new(MAX_OPEN_FILES));
-        Ok(Self { label, stat, host, path: survey.path.clone(), dir: Mutex::new(dir), readers })
+        Ok(Self {
+            label,
+            stat,
+            names: Names::new(&survey.files),
+            host,
+            path: survey.path.clone(),
+            dir: Mutex::new(dir),
+            readers,
+        })
     }
 
     pub fn random(&self) -> u64 {
@@ -51,6 +60,30 @@ impl Handle {
             {
                 let _closed_outside_the_lock = std::mem::replace(&mut *self.dir.lock(), fresh);
             }
+        })
+    }
+
+    /// Like `call`, with the path of a file. A loose one comes before a filed one, and may be filed at any moment.
+    pub fn call_on<T>(
+        &self,
+        name: FileName,
+        mut operation: impl FnMut(&dyn Dir, &str) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let is_absent =
+            |result: &io::Result<T>| result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        self.call(|dir| {
+            let mut result = match self.names.has(name) || self.names.buckets_for(name).is_empty() {
+                true => operation(dir, &name.to_string()),
+                false => Err(ErrorKind::NotFound.into()),
+            };
+            if is_absent(&result) {
+                for bucket in self.names.buckets_for(name) {
+                    if is_absent(&result) {
+                        result = operation(dir, &bucket.path_of(name));
+                    }
+                }
+            }
+            result
         })
     }
 
@@ -76,11 +109,11 @@ impl Handle {
         may_stay_open: impl Fn() -> bool,
         mut read: impl FnMut(&dyn File) -> io::Result<T>,
     ) -> io::Result<T> {
-        self.call(|dir| {
+        self.call_on(name, |dir, path| {
             if let Some(file) = if access.bypasses_cache() { None } else { self.reader(name) } {
                 return read(&*file);
             }
-            let file = dir.open(&name.to_string(), access)?;
+            let file = dir.open(path, access)?;
             if !access.bypasses_cache() && may_stay_open() {
                 let _closed_outside_the_lock = self.readers.lock().push(name, file.clone());
             }

@@ -2,16 +2,17 @@
 
 use std::io::{self, ErrorKind};
 
-use super::guard::Names;
-use super::{Guard, Handle};
+use super::{Buckets, Guard, Handle, Names};
 use crate::format::FileName;
 use crate::member::disk::{Access, Dir};
 use crate::member::retry::{self, uninterrupted};
+use crate::member::survey::open_subdirectory;
 
 #[derive(Clone, Copy)]
 pub struct Installer<'a> {
     pub handle: &'a Handle,
     pub guard: &'a Guard,
+    pub buckets: &'a Buckets,
 }
 
 impl Installer<'_> {
@@ -21,7 +22,7 @@ impl Installer<'_> {
     }
 
     fn try_install(self, name: FileName, parts: &[&[u8]], access: Access) -> io::Result<()> {
-        let temporary = FileName::Temporary(self.handle.random());
+        let temporary = FileName::Temporary(self.handle.random(), name.segment());
         let from = temporary.to_string();
         let file = self.change_names(|dir, _| dir.create(&from, access))?;
         // If the process is killed after the rename, the next one takes the name to be durable. Where only a sync
@@ -41,19 +42,20 @@ impl Installer<'_> {
         self.confirm(name)
     }
 
-    pub fn change_names<T>(self, change: impl FnMut(&dyn Dir, &mut Names) -> io::Result<T>) -> io::Result<T> {
+    pub fn change_names<T>(self, change: impl FnMut(&dyn Dir, &Names) -> io::Result<T>) -> io::Result<T> {
         self.guard.change_names(self.handle, change)
     }
 
+    /// `from` is loose. So is `to` afterwards, unless it takes the place of a shard that is filed.
     pub fn rename(self, from: FileName, to: FileName) -> io::Result<()> {
         self.handle.close_reader(from);
         self.change_names(|dir, names| {
-            let replaces = exists(dir, to)?;
-            dir.rename(&from.to_string(), &to.to_string())?;
-            names.remove(from);
-            if !replaces {
+            let text = from.to_string();
+            if names.has(to) || !self.buckets.replace(dir, names, &text, to)? {
+                dir.rename(&text, &to.to_string())?;
                 names.add(to);
             }
+            names.remove(from);
             Ok(())
         })?;
         self.handle.close_reader(to);
@@ -61,9 +63,15 @@ impl Installer<'_> {
     }
 
     pub fn unlink(self, name: FileName) -> io::Result<()> {
-        self.change_names(|dir, names| match dir.remove(&name.to_string()) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.map(|()| names.remove(name)),
+        self.change_names(|dir, names| {
+            if let FileName::Bucket(bucket) = name {
+                return self.buckets.remove_if_empty(dir, names, bucket);
+            }
+            match dir.remove(&name.to_string()) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                removed => removed.map(|()| names.remove(name))?,
+            }
+            self.buckets.remove_shard(dir, names, name)
         })
     }
 
@@ -80,17 +88,23 @@ impl Installer<'_> {
     /// Makes a file's name durable. Where syncing the directory may do nothing, a full sync of the file
     /// makes the filesystem beneath commit what led to the name, a new directory included.
     pub fn sync_name(self, name: FileName) -> io::Result<()> {
-        self.handle.call(|dir| {
+        let names = &self.handle.names;
+        let is_synced = self.handle.call(|dir| {
+            for bucket in if names.has(name) { Vec::new() } else { names.buckets_for(name) } {
+                open_subdirectory(dir, &bucket.to_string())?.map_or(Ok(()), |opened| opened.sync())?;
+            }
             dir.sync()?;
-            if dir.honours_sync()? {
-                return Ok(());
-            }
-            match dir.open_for_writing(&name.to_string(), Access::Buffered) {
-                // Another thread may have removed it. If another program did, `verify` will tell.
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                opened => opened?.sync_all(),
-            }
-        })
+            dir.honours_sync()
+        })?;
+        if is_synced {
+            return Ok(());
+        }
+        match self.handle.call_on(name, |dir, path| dir.open_for_writing(path, Access::Buffered)?.sync_all())
+        {
+            // Another thread may have removed it. If another program did, `verify` will tell.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            synced => synced,
+        }
     }
 }
 
@@ -107,8 +121,8 @@ pub fn rewriting(write: impl Fn() -> io::Result<()>) -> io::Result<()> {
     }
 }
 
-pub fn exists(dir: &dyn Dir, name: FileName) -> io::Result<bool> {
-    match uninterrupted(|| dir.size_bytes(&name.to_string())) {
+pub fn exists(dir: &dyn Dir, path: &str) -> io::Result<bool> {
+    match uninterrupted(|| dir.size_bytes(path)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
         size => size.map(|_| true),
     }

@@ -89,7 +89,7 @@ impl Appender {
         offset: u64,
         parts: &[&[u8]],
     ) -> io::Result<()> {
-        let Installer { handle, guard } = installer;
+        let Installer { handle, guard, .. } = installer;
         guard.check_fence()?;
         let file = self.file(name).ok_or_else(|| io::Error::other(Superseded(name)))?;
         retry::write_fully(&*file, parts, offset)?;
@@ -97,7 +97,7 @@ impl Appender {
         if offset == 0 {
             installer.sync_name(name)?;
         }
-        if !handle.call(|dir| exists(dir, name))? {
+        if !handle.call(|dir| exists(dir, &name.to_string()))? {
             // The listing shows whether it was we who removed it.
             guard.audit(handle)?;
             return Err(io::Error::other(Superseded(name)));

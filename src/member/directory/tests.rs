@@ -52,7 +52,7 @@ fn names_are_durable_whether_or_not_directory_syncs_work() {
         directory.append(journal(1), 0, &[b"frame"]).unwrap();
         assert!(always_survives(&host, journal(1), b"frame"));
 
-        let (temporary, dir) = (FileName::Temporary(1), host.open_dir(&SimHost::path(0)).unwrap());
+        let (temporary, dir) = (FileName::Temporary(1, None), host.open_dir(&SimHost::path(0)).unwrap());
         let file = dir.create(&temporary.to_string(), Access::Buffered).unwrap();
         file.write_at(&[IoSlice::new(b"left behind")], 0).unwrap();
         dir.sync().unwrap();

@@ -5,9 +5,11 @@
 use std::sync::Arc;
 
 use super::roots::OlderState;
-use super::{Findings, Inventory, Item, Journals, Roots, Spares, Usage};
+use super::{Findings, Inventory, Item, Journals, Roots, Spares, Unchecked, Usage};
 use crate::format::table::SegmentRange;
-use crate::format::{FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Set, Slot};
+use crate::format::{
+    Bucket, FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Set, Slot, shard_finder,
+};
 use crate::member::Member;
 use crate::pool::{Pool, Safeguard, StateChoice};
 
@@ -18,6 +20,7 @@ pub struct Contents {
     pub journals: Journals,
     pub roots: Roots,
     pub findings: Findings,
+    pub unchecked: Unchecked,
     /// The slots that have been synced since they were listed. A listing also shows names whose sync failed.
     pub synced: Set,
     pool: Arc<Pool>,
@@ -33,10 +36,11 @@ impl Contents {
         let (mut inventory, mut findings) = (Inventory::new(full), Findings::default());
         root.page_files.iter().for_each(|(&number, &file)| inventory.add_pages(number, file, Set::EMPTY));
         findings.note_scrub(root.scrub);
-        let (usage, spares, journals) = Default::default();
+        let (spares, journals, unchecked) = Default::default();
         Self {
             inventory,
-            usage,
+            usage: Usage::new(full),
+            unchecked,
             spares,
             journals,
             roots: Roots::new(root),
@@ -55,7 +59,16 @@ impl Contents {
 
     /// The records of the sealed segments in a range, in order.
     pub(super) fn sealed_records(&self, ids: SegmentRange) -> impl Iterator<Item = SegmentRecord> {
-        self.usage.ids_in(ids).filter_map(|id| self.record(id)).filter(|record| record.layout.is_some())
+        let mut counts = self.usage.range(ids);
+        self.inventory.segments_in(ids).map(move |(id, layout, holding)| {
+            let (_, counts) = counts.find(|(other, _)| *other == id).expect("every segment is counted");
+            SegmentRecord {
+                id,
+                live_bytes: counts.logged_bytes,
+                layout: Some(layout),
+                damaged: holding.damaged,
+            }
+        })
     }
 
     /// The slots whose file of an item can be had intact: from the `reachable` members, as a spare or its own,
@@ -75,6 +88,18 @@ impl Contents {
         self.obtainable(item, reachable).len() < self.inventory.files_needed(item)
     }
 
+    /// Page files first.
+    pub fn doubtful_items(&self, reachable: Set) -> impl Iterator<Item = Item> {
+        let is_short = move |intact: Set| intact.and(reachable).len() < self.pool.shape.data_shards;
+        let items = self.inventory.items_where(reachable, is_short).map(|(item, _)| item);
+        items.filter(move |&item| self.is_doubtful(item, reachable))
+    }
+
+    /// Whether the buckets of every member online have been checked, so that what is held is known.
+    pub fn is_all_checked(&self) -> bool {
+        self.unchecked.slots().and(self.pool.members.online_slots()).is_empty()
+    }
+
     /// Whether the newest state is not whole: some page file or live segment is doubtful.
     pub fn lacks_live_data(&self) -> bool {
         let reachable = self.pool.members.reachable_slots();
@@ -84,9 +109,7 @@ impl Contents {
                 self.usage.counts(id).is_some_and(|counts| counts.live_bytes.max(counts.logged_bytes) > 0)
             }
         };
-        let complete = reachable.slots().filter(|&slot| self.inventory.missing_bytes(slot) == 0);
-        complete.count() < self.pool.shape.data_shards
-            && self.inventory.items().any(|(item, _)| is_live(item) && self.is_doubtful(item, reachable))
+        self.doubtful_items(reachable).any(is_live)
     }
 
     /// Whether a member has all that it can be given, with no other member away that might have more. With more
@@ -107,6 +130,7 @@ impl Contents {
         let accepts_losses = stand_ins.len() <= self.pool.shape.parity_shards
             || self.pool.options.state == Some(StateChoice::Newest);
         member.is_online()
+            && self.unchecked.of(slot).is_empty()
             && (inventory.missing_bytes(slot) == 0
                 || self.pool.members.online_slots() == self.pool.all_slots()
                     && accepts_losses
@@ -165,6 +189,7 @@ impl Contents {
         self.inventory
             .segment(id)
             .is_some_and(|(_, holding)| holding.intact().and(reliable).contains(home.index()))
+            && !self.unchecked.includes(home, id)
     }
 
     /// Whether the newest state has no need of a file on this member.
@@ -175,7 +200,8 @@ impl Contents {
         let root = self.roots.current();
         let current = root.history.epoch();
         match name {
-            FileName::Label | FileName::Ballast(_) | FileName::Temporary(_) => false,
+            FileName::Label | FileName::Ballast(_) | FileName::Temporary(..) => false,
+            FileName::Bucket(bucket) => self.usage.range(bucket.segments()).next().is_none(),
             FileName::Claim(epoch) => epoch.counter <= current.counter,
             // Only the history that we know to be dead is ours to delete.
             _ if name.epoch().is_some_and(|epoch| epoch != current && epoch.counter >= current.counter) => {
@@ -196,17 +222,23 @@ impl Contents {
     pub(super) fn take_stock(&mut self, member: &Member, files: &[FileName]) {
         let slot = member.slot;
         self.synced = self.synced.without(slot.index());
-        self.reconcile(slot, files);
-        member.temporaries.whole_files().into_iter().for_each(|name| self.note_file(slot, name));
+        *self.unchecked.of_mut(slot) = Bucket::all_in(files).collect();
+        let whole_files = member.temporaries.whole_files();
+        let mut holds_all = self.reconcile(slot, files);
+        whole_files.iter().for_each(|&name| self.note_file(slot, name));
+        if !holds_all && !whole_files.is_empty() {
+            let mut lacking = self.inventory.items_where(Set::EMPTY, |intact| !intact.contains(slot.index()));
+            holds_all = lacking.all(|(_, holding)| holding.held.contains(slot.index()));
+        }
         self.update_established();
 
         let is_of_older_state = |&name: &FileName| {
             matches!(name, FileName::Shard { .. } | FileName::Pages { .. } | FileName::Journal { .. })
                 && self.is_garbage(slot, name)
         };
-        let is_behind = files.iter().any(|name| matches!(name, FileName::Root { .. }))
-            && self.inventory.items().any(|(_, holding)| !holding.held.contains(slot.index()));
-        let older = (is_behind || files.iter().any(is_of_older_state)).then(|| OlderState {
+        let was_behind = !holds_all && files.iter().any(|name| matches!(name, FileName::Root { .. }));
+        let older = (was_behind || files.iter().any(is_of_older_state)).then(|| OlderState {
+            was_behind,
             last_number: member.session().0,
             last_generation: self.roots.current().generation,
             last_segment: self.usage.last_id(),
@@ -214,21 +246,20 @@ impl Contents {
         self.roots.set_older_state(slot, older);
     }
 
-    /// Believes a member's sorted listing over what was known of it.
-    fn reconcile(&mut self, slot: Slot, files: &[FileName]) {
-        let has = |name: FileName| files.binary_search(&name).is_ok();
-        for (item, before) in self.inventory.items().collect::<Vec<_>>() {
+    /// Believes a member's sorted listing over what was known of it. Returns whether it holds every item.
+    fn reconcile(&mut self, slot: Slot, files: &[FileName]) -> bool {
+        let (has, mut has_shard) = (|name: FileName| files.binary_search(&name).is_ok(), shard_finder(files));
+        let mut holds_all = self.inventory.set_shards_held(slot, |id, name, was_held| {
+            let is_held = has_shard(id, name);
+            if is_held != was_held {
+                self.findings.note_file_changed(Item::Segment(id), is_held);
+            }
+            is_held
+        });
+        for (item, _) in self.inventory.page_items().collect::<Vec<_>>() {
             let is_held = self.inventory.file_name(item, slot).is_some_and(has);
-            if is_held == before.held.contains(slot.index()) {
-                continue;
-            }
-            self.findings.retry(item);
-            if let Item::Segment(id) = item
-                && is_held
-            {
-                self.findings.note_lost(id, Vec::new());
-            }
-            self.inventory.update(item, |holding| holding.held = holding.held.with_if(slot.index(), is_held));
+            holds_all &= is_held;
+            self.set_held(item, slot, is_held);
         }
         self.journals.reconcile(slot, has);
         self.spares.forget_holder(slot);
@@ -240,6 +271,42 @@ impl Contents {
         }
         self.roots.set_holder(slot, has(self.roots.current().name()));
         self.findings.reorder_repairs();
+        holds_all
+    }
+
+    /// Returns whether that is news.
+    fn set_held(&mut self, item: Item, slot: Slot, is_held: bool) -> bool {
+        let is_news = self
+            .inventory
+            .holding(item)
+            .is_some_and(|holding| holding.held.contains(slot.index()) != is_held);
+        if is_news {
+            self.findings.note_file_changed(item, is_held);
+            self.inventory.update(item, |holding| holding.held = holding.held.with_if(slot.index(), is_held));
+        }
+        is_news
+    }
+
+    /// A slot's shards that belong in a bucket, each with whether its member is thought to have it.
+    pub fn shards_for(&self, slot: Slot, bucket: Bucket) -> impl Iterator<Item = (FileName, bool)> {
+        let segments = self.inventory.segments_in(bucket.segments());
+        let shards = segments.map(move |(id, layout, holding)| {
+            (layout.file_name(id, slot), holding.held.contains(slot.index()))
+        });
+        shards.filter(move |&(name, _)| bucket.covers(name))
+    }
+
+    /// Enters that a member has, or lacks, some of its own shards. Returns for how many that is news.
+    pub(super) fn note_shards(&mut self, slot: Slot, shards: &[FileName], are_held: bool) -> usize {
+        let is_news = |name: &&FileName| match self.inventory.home_of(**name) {
+            Some((id, home)) if home == slot => self.set_held(Item::Segment(id), slot, are_held),
+            _ => false,
+        };
+        let news = shards.iter().filter(is_news).count();
+        if news > 0 {
+            self.findings.reorder_repairs();
+        }
+        news
     }
 
     /// The slot that a shard belongs on, if an attempt to seal its segment wrote it and another will follow.
@@ -262,6 +329,15 @@ impl Contents {
             _ => {}
         }
         self.findings.retry_all();
+    }
+
+    /// Returns false if the segment has been freed.
+    pub(super) fn seal(&mut self, id: SegmentId, layout: Layout, held: Set) -> bool {
+        let exists = self.usage.note_sealed(id, self.inventory.geometry(layout).capacity_bytes() as u32);
+        if exists {
+            self.inventory.add_segment(id, layout, super::Holding::by(held));
+        }
+        exists
     }
 
     /// Call it whenever the root, or a member's directory, has changed.

@@ -59,6 +59,14 @@ impl Findings {
         self.unrepairable.remove(&item);
     }
 
+    /// Forgets what was found of an item, because a member's file of it has come or gone.
+    pub(super) fn note_file_changed(&mut self, item: Item, has_come: bool) {
+        self.retry(item);
+        if let (Item::Segment(id), true) = (item, has_come) {
+            self.lost.remove(&id);
+        }
+    }
+
     pub(super) fn retry_all(&mut self) {
         self.unrepairable.clear();
         self.reorder_repairs();

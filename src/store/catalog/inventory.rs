@@ -1,8 +1,12 @@
 //! The page files and sealed segments of a pool, and which members hold a file of each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::RangeBounds;
 
-use crate::format::{FileName, FileNumber, Geometry, Layout, MAX_MEMBERS, PageFile, SegmentId, Set, Slot};
+use super::segment_map::{ClassIndex, SegmentMap};
+use crate::format::{
+    Chunk, FileName, FileNumber, Geometry, Layout, MAX_MEMBERS, PageFile, SegmentId, Set, Slot,
+};
 use crate::member::PAGE_BYTES;
 
 /// Something of which every member should hold a file. Page files sort first, since they are needed most.
@@ -29,10 +33,54 @@ impl Holding {
     }
 }
 
+/// A sealed segment, in twelve bytes.
+#[derive(Clone, Copy)]
+struct Entry {
+    /// Its number among the [`Placements`].
+    placement: u32,
+    row_bytes: u32,
+    holding: Holding,
+}
+
+/// Layouts without their row size. Each mount uses only a few.
+#[derive(Default)]
+struct Placements {
+    by_number: Vec<Layout>,
+    numbers: HashMap<Layout, u32>,
+}
+
+impl Placements {
+    fn entry(&mut self, mut layout: Layout, holding: Holding) -> Entry {
+        let row_bytes = std::mem::take(&mut layout.row_bytes);
+        let placement = *self.numbers.entry(layout).or_insert_with(|| {
+            self.by_number.push(layout);
+            self.by_number.len() as u32 - 1
+        });
+        Entry { placement, row_bytes, holding }
+    }
+
+    fn layout(&self, entry: Entry) -> Layout {
+        let mut layout = self.by_number[entry.placement as usize];
+        layout.row_bytes = entry.row_bytes;
+        layout
+    }
+}
+
+fn geometry(full: Geometry, layout: Layout) -> Geometry {
+    full.with_rows_of(layout.row_bytes as usize)
+}
+
+fn on_disk(file_bytes: usize) -> u64 {
+    file_bytes.next_multiple_of(PAGE_BYTES) as u64
+}
+
 pub struct Inventory {
     full: Geometry,
     page_files: BTreeMap<FileNumber, (PageFile, Holding)>,
-    segments: BTreeMap<SegmentId, (Layout, Holding)>,
+    segments: SegmentMap<Entry>,
+    placements: Placements,
+    /// The segments, by the slots that have them intact.
+    by_intact: ClassIndex<Set>,
     /// Segments whose layout or damage the journal has yet to record.
     unlogged: BTreeSet<SegmentId>,
     sealed_bytes: u64,
@@ -45,7 +93,9 @@ impl Inventory {
         Self {
             full,
             page_files: BTreeMap::new(),
-            segments: BTreeMap::new(),
+            segments: SegmentMap::default(),
+            placements: Placements::default(),
+            by_intact: ClassIndex::default(),
             unlogged: BTreeSet::new(),
             sealed_bytes: 0,
             member_bytes: 0,
@@ -58,7 +108,24 @@ impl Inventory {
     }
 
     pub fn geometry(&self, layout: Layout) -> Geometry {
-        self.full.with_rows_of(layout.row_bytes as usize)
+        geometry(self.full, layout)
+    }
+
+    /// The items whose intact slots pass `test`, without a walk of the others. Page files come first, and then the
+    /// segments that have the fewest intact shards `among` these slots.
+    pub fn items_where(
+        &self,
+        among: Set,
+        test: impl Fn(Set) -> bool,
+    ) -> impl Iterator<Item = (Item, Holding)> {
+        let mut classes: Vec<_> = self.by_intact.classes().filter(|&intact| test(intact)).collect();
+        classes.sort_by_key(|intact| intact.and(among).len());
+        let segments = classes.into_iter().flat_map(|intact| {
+            let near = self.by_intact.chunks_with(intact).flat_map(|chunk| self.segments.in_chunk(chunk));
+            near.filter(move |(_, entry)| entry.holding.intact() == intact)
+        });
+        let pages = self.page_items().filter(move |(_, holding)| test(holding.intact()));
+        pages.chain(segments.map(|(id, entry)| (Item::Segment(id), entry.holding)))
     }
 
     /// In order.
@@ -69,8 +136,7 @@ impl Inventory {
     /// In order, from `first` on.
     pub fn items_from(&self, first: Item) -> impl Iterator<Item = (Item, Holding)> {
         let first_id = if let Item::Segment(id) = first { id } else { SegmentId(0) };
-        let segments =
-            self.segments.range(first_id..).map(|(&id, &(_, holding))| (Item::Segment(id), holding));
+        let segments = self.segments.range(first_id..).map(|(id, entry)| (Item::Segment(id), entry.holding));
         self.page_items().filter(move |(item, _)| *item >= first).chain(segments)
     }
 
@@ -79,8 +145,11 @@ impl Inventory {
     }
 
     /// In order.
-    pub fn layouts(&self) -> impl Iterator<Item = (SegmentId, Layout)> {
-        self.segments.iter().map(|(&id, &(layout, _))| (id, layout))
+    pub fn segments_in(
+        &self,
+        ids: impl RangeBounds<SegmentId>,
+    ) -> impl Iterator<Item = (SegmentId, Layout, Holding)> {
+        self.segments.range(ids).map(|(id, entry)| (id, self.placements.layout(entry), entry.holding))
     }
 
     pub fn page_file(&self, number: FileNumber) -> Option<(PageFile, Holding)> {
@@ -88,7 +157,7 @@ impl Inventory {
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<(Layout, Holding)> {
-        self.segments.get(&id).copied()
+        self.segments.get(id).map(|entry| (self.placements.layout(entry), entry.holding))
     }
 
     pub fn holding(&self, item: Item) -> Option<Holding> {
@@ -118,21 +187,18 @@ impl Inventory {
         if matches!(item, Item::Pages(_)) { 1 } else { self.full.data_shards }
     }
 
-    /// The names of the shards and page files that a member has, in order.
-    pub fn files_of(&self, slot: Slot) -> Vec<FileName> {
-        let held = self.items().filter(|(_, holding)| holding.held.contains(slot.index()));
-        let mut files: Vec<_> = held.filter_map(|(item, _)| self.file_name(item, slot)).collect();
-        files.sort_unstable();
-        files
-    }
-
     /// The space that an item takes in each member.
     pub fn item_bytes(&self, item: Item) -> u64 {
         let file_bytes = match item {
             Item::Pages(number) => self.page_file(number).map(|(file, _)| file.file_bytes()),
             Item::Segment(id) => self.segment(id).map(|(layout, _)| self.geometry(layout).file_bytes()),
         };
-        file_bytes.unwrap_or(0).next_multiple_of(PAGE_BYTES) as u64
+        on_disk(file_bytes.unwrap_or(0))
+    }
+
+    /// The space that a segment with this layout takes in each member.
+    pub fn shard_bytes(&self, layout: Layout) -> u64 {
+        on_disk(self.geometry(layout).file_bytes())
     }
 
     /// The user bytes that the sealed segments have room for.
@@ -171,34 +237,69 @@ impl Inventory {
         let bytes = self.item_bytes(item);
         let holding = match item {
             Item::Pages(number) => self.page_files.get_mut(&number).map(|(_, holding)| holding),
-            Item::Segment(id) => self.segments.get_mut(&id).map(|(_, holding)| holding),
+            Item::Segment(id) => self.segments.get_mut(id).map(|entry| &mut entry.holding),
         };
         let Some(holding) = holding else { return };
         let before = *holding;
         change(holding);
         before.intact().iter().for_each(|slot| self.intact_bytes[slot] -= bytes);
         holding.intact().iter().for_each(|slot| self.intact_bytes[slot] += bytes);
-        if let Item::Segment(id) = item
-            && holding.damaged != before.damaged
-        {
+        let Item::Segment(id) = item else { return };
+        self.by_intact.reclassify(Chunk::of(id), 1, Some(before.intact()), Some(holding.intact()));
+        if holding.damaged != before.damaged {
             self.unlogged.insert(id);
         }
     }
 
+    /// Says anew which segments a slot holds, and returns whether that is all. `is_held` is asked about each shard
+    /// in order, and told what was known. Like changes are counted together, since there may be millions.
+    pub(super) fn set_shards_held(
+        &mut self,
+        slot: Slot,
+        mut is_held: impl FnMut(SegmentId, FileName, bool) -> bool,
+    ) -> bool {
+        let (mut runs, mut holds_all) = (Vec::<((Chunk, Set, Set), usize)>::new(), true);
+        let intact_bytes = &mut self.intact_bytes[slot.index()];
+        for (id, entry) in self.segments.iter_mut() {
+            let (layout, before) = (self.placements.layout(*entry), entry.holding);
+            let has_it = is_held(id, layout.file_name(id, slot), before.held.contains(slot.index()));
+            entry.holding.held = before.held.with_if(slot.index(), has_it);
+            holds_all &= has_it;
+            if entry.holding.intact() == before.intact() {
+                continue;
+            }
+            let bytes = on_disk(geometry(self.full, layout).file_bytes());
+            *intact_bytes = if has_it { *intact_bytes + bytes } else { *intact_bytes - bytes };
+            let change = (Chunk::of(id), before.intact(), entry.holding.intact());
+            match runs
+                .iter_mut()
+                .rev()
+                .take_while(|((chunk, ..), _)| *chunk == change.0)
+                .find(|run| run.0 == change)
+            {
+                Some((_, count)) => *count += 1,
+                None => runs.push((change, 1)),
+            }
+        }
+        for ((chunk, from, to), count) in runs {
+            self.by_intact.reclassify(chunk, count, Some(from), Some(to));
+        }
+        holds_all
+    }
+
     pub(super) fn add_pages(&mut self, number: FileNumber, file: PageFile, held: Set) {
         self.page_files.insert(number, (file, Holding::default()));
-        self.count(Item::Pages(number), Holding::by(held));
+        self.member_bytes += self.item_bytes(Item::Pages(number));
+        self.update(Item::Pages(number), |holding| holding.held = held);
     }
 
     pub(super) fn add_segment(&mut self, id: SegmentId, layout: Layout, holding: Holding) {
-        self.segments.insert(id, (layout, Holding::default()));
+        self.segments.insert(id, self.placements.entry(layout, holding));
+        self.by_intact.reclassify(Chunk::of(id), 1, None, Some(holding.intact()));
+        let bytes = self.shard_bytes(layout);
         self.sealed_bytes += self.geometry(layout).capacity_bytes() as u64;
-        self.count(Item::Segment(id), holding);
-    }
-
-    fn count(&mut self, item: Item, holding: Holding) {
-        self.member_bytes += self.item_bytes(item);
-        self.update(item, |new| *new = holding);
+        self.member_bytes += bytes;
+        holding.intact().iter().for_each(|slot| self.intact_bytes[slot] += bytes);
     }
 
     pub(super) fn remove(&mut self, item: Item) {
@@ -207,8 +308,9 @@ impl Inventory {
         match item {
             Item::Pages(number) => drop(self.page_files.remove(&number)),
             Item::Segment(id) => {
-                if let Some((layout, _)) = self.segments.remove(&id) {
-                    self.sealed_bytes -= self.geometry(layout).capacity_bytes() as u64;
+                if let Some(entry) = self.segments.remove(id) {
+                    self.by_intact.reclassify(Chunk::of(id), 1, Some(Set::EMPTY), None);
+                    self.sealed_bytes -= self.geometry(self.placements.layout(entry)).capacity_bytes() as u64;
                 }
                 self.unlogged.remove(&id);
             }
@@ -220,6 +322,42 @@ impl Inventory {
 mod tests {
     use super::*;
     use crate::format::Epoch;
+
+    #[test]
+    fn what_is_lacking_is_found_as_a_scan_would_find_it() {
+        let full = Geometry::new(&hadafs::code::Code::new(2, 2).unwrap(), 4096);
+        let (mut inventory, rng) = (Inventory::new(full), &mut fastrand::Rng::with_seed(1));
+        for _ in 0..2000 {
+            let (id, slot) = (SegmentId(rng.u64(..100) * 37), Slot(rng.u8(..4)));
+            let holding = Holding { held: Set(rng.u16(..16)), damaged: Set(rng.u16(..16) & rng.u16(..16)) };
+            let layout = Layout::rotated(
+                Epoch { counter: 1, id: rng.u64(..3) },
+                id,
+                full.with_rows_of(64 << rng.u8(..7)),
+            );
+            match rng.u8(..8) {
+                _ if inventory.segment(id).is_none() => {
+                    inventory.add_segment(id, layout, holding);
+                    assert_eq!(inventory.segment(id), Some((layout, holding)));
+                }
+                0 => _ = inventory.set_shards_held(slot, |_, _, _| rng.u8(..4) > 0),
+                1 | 2 => inventory.remove(Item::Segment(id)),
+                _ => inventory.update(Item::Segment(id), |old| *old = holding),
+            }
+            let is_lacking = |intact: Set| !intact.contains(slot.index());
+            let mut found: Vec<_> = inventory.items_where(Set::ALL, is_lacking).collect();
+            assert!(found.is_sorted_by_key(|(_, holding)| holding.intact().len()));
+            found.sort_by_key(|(item, _)| *item);
+            assert!(
+                inventory
+                    .items()
+                    .filter(|(_, holding)| is_lacking(holding.intact()))
+                    .eq(found.iter().copied())
+            );
+            let missing_bytes = found.iter().map(|(item, _)| inventory.item_bytes(*item)).sum::<u64>();
+            assert_eq!(inventory.missing_bytes(slot), missing_bytes);
+        }
+    }
 
     #[test]
     fn totals_follow_damage_and_removal() {

@@ -9,6 +9,8 @@ use crate::format::{Chunk, FileNumber, MAX_MEMBERS, Root, SegmentId, Sequence, S
 /// it holds may be the only whole copy of an older state. Files numbered after these are no part of that.
 #[derive(Clone, Copy)]
 pub struct OlderState {
+    /// Whether it lacked files.
+    pub was_behind: bool,
     pub last_number: u64,
     pub last_generation: u64,
     pub last_segment: Option<SegmentId>,

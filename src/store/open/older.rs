@@ -145,7 +145,7 @@ impl<'a> Search<'a> {
         let mut search =
             Self { full, history, members: Vec::new(), frames: BTreeMap::new(), shards: BTreeMap::new() };
         for holder in holders {
-            let Some(files) = holder.ask(Directory::audit) else { continue };
+            let Some(files) = holder.ask(Directory::list_everything) else { continue };
             let last_frame = files.iter().map(|&name| search.take_in(holder, name)).max().unwrap_or(0);
             search.members.push(Listed { holder, files, last_frame });
         }

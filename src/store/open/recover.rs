@@ -9,8 +9,8 @@ use super::journals::{Source, read_journals, too_few};
 use crate::error::{Error, Refusal, Result, Unreadable, Warning};
 use crate::format::table::decode_page;
 use crate::format::{
-    Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, JournalData, Root, SegmentId,
-    SegmentRecord, Sequence, Set, scan_journal,
+    Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, JournalData, Root, SegmentId, Sequence,
+    Set, scan_journal,
 };
 use crate::member::{Buffer, Foreign, State};
 use crate::pool::{Discovery, Found, Options, Pool, slots_of};
@@ -156,7 +156,7 @@ impl Recovery {
         max_unsealed_bytes: usize,
     ) -> Result<()> {
         let (root, full) = (catalog.root(), catalog.geometry());
-        let mut records = read_table(&root, full, pages)?;
+        let mut records = BTreeMap::new();
         let (mut tails, mut changed) = (BTreeMap::<SegmentId, Vec<&JournalData>>::new(), Vec::new());
         for (frame, sequence) in self.frames.iter().zip(root.sequence + 1..) {
             frame.data.iter().for_each(|data| tails.entry(data.segment).or_default().push(data));
@@ -165,13 +165,25 @@ impl Recovery {
         }
 
         let last_counter = u64::from(pool.epoch.counter) - u64::from(!pool.options.read_only);
+        let impossible = |id: SegmentId| Error::Corrupt(format!("segment {:x} cannot exist", id.0));
+        let table_pages = pages.read_all(&Vec::from_iter(root.table.values().copied()))?;
+        for (&chunk, page) in root.table.keys().zip(table_pages) {
+            let table = decode_page(&root.table, chunk, full, &page);
+            let mut table = table.ok_or_else(|| Error::Corrupt("the segment table does not parse".into()))?;
+            table.retain(|record| record.live_bytes > 0 && !records.contains_key(&record.id));
+            if let Some(last) = table.last().filter(|last| last.id.0 >> 32 > last_counter) {
+                return Err(impossible(last.id));
+            }
+            catalog.load_segments(table.into_iter().map(|record| (record, None)));
+        }
+
         let (mut segments, mut unsealed_count, mut unsealed_bytes) = (Vec::new(), 0, 0);
         for record in records.into_values().filter(|record| record.live_bytes > 0) {
             if record.id.0 >> 32 > last_counter
                 || unsealed_count > MAX_UNSEALED_SEGMENTS
                 || unsealed_bytes > max_unsealed_bytes
             {
-                return Err(Error::Corrupt(format!("segment {:x} cannot exist", record.id.0)));
+                return Err(impossible(record.id));
             }
             let unsealed = record.layout.is_none().then(|| {
                 let pieces = tails
@@ -191,7 +203,8 @@ impl Recovery {
         // Every member online is about to have every frame that has too few copies.
         let only_on = catalog.read(|contents| contents.if_too_few(pool.members.online_slots()));
         let file = |(&name, &(holders, len_bytes))| JournalFile { name, holders, len_bytes, only_on };
-        catalog.load(segments, &changed, self.files.iter().map(file).collect());
+        catalog.load_segments(segments.into_iter());
+        catalog.load_journals(self.files.iter().map(file).collect(), &changed);
         Ok(())
     }
 
@@ -267,14 +280,4 @@ impl Recovery {
     pub fn take_records(self) -> Vec<Bytes> {
         self.frames.into_iter().flat_map(|frame| frame.records).collect()
     }
-}
-
-fn read_table(root: &Root, full: Geometry, pages: &PageReader) -> Result<BTreeMap<SegmentId, SegmentRecord>> {
-    let mut table = BTreeMap::new();
-    for (&chunk, &page) in &root.table {
-        let records = decode_page(&root.table, chunk, full, &pages.read(page)?);
-        let records = records.ok_or_else(|| Error::Corrupt("the segment table does not parse".into()))?;
-        table.extend(records.into_iter().map(|record| (record.id, record)));
-    }
-    Ok(table)
 }

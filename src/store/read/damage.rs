@@ -57,6 +57,12 @@ impl Damage {
             if member::is_denied(error) {
                 return self.file_name(item, member.slot).map_or((), |name| self.report_denial(member, name));
             }
+            if error.kind() == ErrorKind::NotFound
+                && let Some((name, directory)) =
+                    self.file_name(item, member.slot).zip(member.directory().ok())
+            {
+                self.catalog.doubt_buckets(member, directory.buckets_for(name));
+            }
             let is_vanishing = error.kind() == ErrorKind::NotFound || Interference::of(error).is_some();
             if is_vanishing || member::is_shortage(error) || !member.is_online() {
                 log::debug!("member {} could not be read: {error}", member.slot.0);
@@ -88,7 +94,7 @@ impl Damage {
             }
             return false;
         }
-        if !self.pool.formers.update_files(source, |files| files.retain(|&file| file != name))
+        if !self.pool.formers.note_bad_file(source, name)
             && let Item::Segment(id) = item
         {
             self.catalog.note_bad_spare(id, home, source.slot);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{Damage, Hindrance, Reach};
-use crate::error::{Error, Result, Unreadable};
+use crate::error::{Error, Refusal, Result, Unreadable};
 use crate::format::{FileName, FileNumber, PageRef};
 use crate::member::{self, Access, Directory, Member};
 use crate::pool::Pool;
@@ -34,6 +34,30 @@ impl PageReader {
     }
 
     pub fn read(&self, page: PageRef) -> Result<Bytes> {
+        self.read_from(self.sources(page.file), page)
+    }
+
+    /// Reads many pages, an equal run of them from each member at once.
+    pub fn read_all(&self, pages: &[PageRef]) -> Result<Vec<Bytes>> {
+        let read_run = |(turn, run): (usize, &[PageRef])| -> Result<Vec<Bytes>> {
+            run.iter().map(|&page| self.read_from(self.sources_from(turn, page.file), page)).collect()
+        };
+        let online: Vec<_> = self.pool.members.online_slots().iter().collect();
+        if !self.pool.options.background || online.is_empty() || pages.len() < online.len() {
+            return pages.iter().map(|&page| self.read(page)).collect();
+        }
+        let runs = online.iter().copied().zip(pages.chunks(pages.len().div_ceil(online.len())));
+        std::thread::scope(|scope| {
+            let start = |run| std::thread::Builder::new().spawn_scoped(scope, move || read_run(run));
+            let threads: io::Result<Vec<_>> = runs.map(start).collect();
+            let threads = threads.map_err(|source| Refusal::Thread { name: "reader", source })?;
+            let runs: Result<Vec<_>> =
+                threads.into_iter().map(|thread| thread.join().expect("a panic aborts")).collect();
+            Ok(runs?.concat())
+        })
+    }
+
+    fn read_from(&self, members: Vec<Arc<Member>>, page: PageRef) -> Result<Bytes> {
         let found = self.catalog.read(|contents| contents.inventory.page_file(page.file));
         let fits = |len_bytes: u32| page.offset as usize + page.len_bytes() <= len_bytes as usize;
         let (file, _) = found
@@ -41,7 +65,7 @@ impl PageReader {
             .ok_or_else(|| Error::Corrupt(format!("a page lies outside page file {:x}", page.file.0)))?;
         let (item, name) = (Item::Pages(page.file), file.name(page.file));
 
-        let (members, mut mismatched, mut denial) = (self.sources(page.file), Vec::new(), None);
+        let (mut mismatched, mut denial) = (Vec::new(), None);
         for reach in Reach::WIDENING {
             for (at, member) in members.iter().enumerate().filter(|(_, member)| reach.includes(member)) {
                 if mismatched.contains(&at) {
@@ -79,11 +103,15 @@ impl PageReader {
 
     /// The members and former members that have a page file, the best first.
     pub fn sources(&self, number: FileNumber) -> Vec<Arc<Member>> {
+        // One file is read from one member, whose read-ahead then helps; different files spread the load.
+        self.sources_from((number.0 % self.pool.shape.members() as u64) as usize, number)
+    }
+
+    fn sources_from(&self, first_slot: usize, number: FileNumber) -> Vec<Arc<Member>> {
         self.catalog.read(|contents| {
             let Some((file, holding)) = contents.inventory.page_file(number) else { return Vec::new() };
-            // One file is read from one member, whose read-ahead then helps; different files spread the load.
             let mut members = self.pool.members.all();
-            members.rotate_left((number.0 % self.pool.shape.members() as u64) as usize);
+            members.rotate_left(first_slot);
             members.retain(|member| holding.held.contains(member.slot.index()));
             members.sort_by_key(|member| holding.damaged.contains(member.slot.index()));
             members.extend(self.pool.formers.holding(|_| Some(file.name(number))));

@@ -3,7 +3,6 @@
 //! It keeps no state on disk. A regenerated file gets its name only when it is durable, so after a restart
 //! the members' listings say what is left to do.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,6 +21,9 @@ use crate::store::watch::{Monitor, Poll};
 /// Members that fail together can be relabelled one poll interval apart. Waiting this long for the others lets
 /// one pass rebuild them all.
 const RELABEL_WAIT: Duration = Duration::from_millis(2500);
+
+/// How many of the most urgent items are taken from the catalog at a time.
+const QUEUED_ITEMS: usize = 256;
 
 #[derive(Default)]
 struct Queue {
@@ -67,6 +69,7 @@ impl Rebuilder {
     /// Regenerates now whatever can be, and returns when nothing more can.
     pub fn run(&self) -> Result<()> {
         self.monitor.poll(Poll::Forced);
+        self.monitor.check_buckets()?;
         self.pool.quorum.wait()?;
         self.queue.lock().commands += 1;
         self.catalog.retry_repairs();
@@ -137,32 +140,22 @@ impl Rebuilder {
     /// Whether a member that can be written lacks something that can be regenerated.
     fn has_missing_items(&self) -> bool {
         let targets = self.pool.members.writable_slots();
-        self.catalog.read(|contents| {
-            lacks_anything(contents, targets)
-                && contents.inventory.items().any(|(item, _)| is_missing(contents, targets, item))
-        })
+        self.catalog.read(|contents| missing_items(contents, targets, targets).next().is_some())
     }
 
     fn take_item(&self) -> Option<Item> {
         let (targets, online) = (self.pool.members.writable_slots(), self.pool.members.online_slots());
         let Queue { items, sorted_for, in_progress, .. } = &mut *self.queue.lock();
         let item = self.catalog.read(|contents| {
-            if !lacks_anything(contents, targets) {
-                *items = Vec::new();
-                return None;
-            }
             let is_wanted = |item: &Item| is_missing(contents, targets, *item) && !in_progress.contains(item);
-            if items.is_empty() || *sorted_for != (targets, contents.findings.generation()) {
-                let mut wanted: Vec<_> =
-                    contents.inventory.items().filter(|(item, _)| is_wanted(item)).collect();
-                // The index names every file, so it goes first; then the segments that are closest to being lost.
-                wanted.sort_unstable_by_key(|&(item, holding)| {
-                    Reverse((matches!(item, Item::Segment(_)), holding.intact().and(online).len(), item))
-                });
-                *items = wanted.into_iter().map(|(item, _)| item).collect();
-                *sorted_for = (targets, contents.findings.generation());
+            let is_sorted = *sorted_for == (targets, contents.findings.generation());
+            if is_sorted && let Some(item) = std::iter::from_fn(|| items.pop()).find(is_wanted) {
+                return Some(item);
             }
-            std::iter::from_fn(|| items.pop()).find(is_wanted)
+            *items = missing_items(contents, targets, online).filter(is_wanted).take(QUEUED_ITEMS).collect();
+            *sorted_for = (targets, contents.findings.generation());
+            items.reverse();
+            items.pop()
         })?;
         in_progress.insert(item);
         if self.job.begin() {
@@ -185,9 +178,10 @@ impl Rebuilder {
     }
 }
 
-/// It takes no walk of the items.
-fn lacks_anything(contents: &Contents, targets: Set) -> bool {
-    targets.slots().any(|slot| contents.inventory.missing_bytes(slot) > 0)
+/// The index names every file, so it goes first; then the segments that are closest to being lost.
+fn missing_items(contents: &Contents, targets: Set, online: Set) -> impl Iterator<Item = Item> {
+    let lacking = contents.inventory.items_where(online, move |intact| !targets.minus(intact).is_empty());
+    lacking.map(|(item, _)| item).filter(|&item| !contents.findings.is_unrepairable(item))
 }
 
 fn is_missing(contents: &Contents, targets: Set, item: Item) -> bool {

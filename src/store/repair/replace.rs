@@ -193,8 +193,8 @@ impl Replacer<'_> {
             .map(|(files, _)| files)
             .unwrap_or_default();
 
-        let (obsolete, old_files) = self.catalog.replace_member(new, &files, root, &acks);
-        self.pool.formers.keep(old.clone(), old_files, Keep::UntilComplete);
+        let obsolete = self.catalog.replace_member(new, &files, root, &acks);
+        self.pool.formers.keep(old.clone(), old.known_files(), Keep::UntilComplete);
         self.sweeper.delete_later(obsolete);
         log::info!("member {} is now {}", printable(old.name()), printable(new.name()));
         Ok(())

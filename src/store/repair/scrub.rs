@@ -101,7 +101,7 @@ impl Scrubber<'_> {
             pool.lifecycle.check_open()?;
             pool.lifecycle.pause(Duration::from_millis(100));
         }
-        Ok(())
+        self.monitor.check_buckets()
     }
 
     /// A member whose copy is damaged is marked as lacking the root, and gets it at the next poll.

@@ -91,9 +91,11 @@ impl LossFinder {
         }
         let reachable = self.pool.members.reachable_slots();
         self.catalog.read(|contents| {
-            let doubtful =
-                contents.inventory.items().filter(|&(item, _)| contents.is_doubtful(item, reachable));
-            doubtful.map(|(item, _)| (item, contents.obtainable(item, reachable))).collect()
+            let doubtful = contents.doubtful_items(reachable);
+            let mut doubtful: Vec<_> =
+                doubtful.map(|item| (item, contents.obtainable(item, reachable))).collect();
+            doubtful.sort_unstable();
+            doubtful
         })
     }
 }

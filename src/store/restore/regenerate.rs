@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::LossFinder;
 use crate::error::Result;
-use crate::format::FileName;
+use crate::format::{FileName, is_listed};
 use crate::member::Member;
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Item};
@@ -122,7 +122,7 @@ impl Regenerator {
         };
         // A successor's own files have not been read, and may be better than an incomplete one.
         if let Scope::Copy { files: existing, .. } = scope {
-            files.retain(|file| file.is_whole || existing.binary_search(&file.name).is_err());
+            files.retain(|file| file.is_whole || !is_listed(existing, file.name));
         }
         if files.is_empty() || pool.options.read_only {
             return Ok(());

@@ -94,10 +94,9 @@ impl Reporter<'_> {
                 Item::Pages(_) => holding.intact(),
                 Item::Segment(id) => contents.spares.holders(id, slot),
             };
-            holding.intact().contains(slot.index())
-                || copies.and(online).len() > self.pool.shape.parity_shards
+            copies.and(online).len() > self.pool.shape.parity_shards
         };
-        contents.inventory.missing_bytes(slot) == 0 || contents.inventory.items().all(is_covered)
+        contents.inventory.items_where(online, |intact| !intact.contains(slot.index())).all(is_covered)
     }
 
     fn member_status(

@@ -18,6 +18,10 @@ use crate::store::catalog::Contents;
 pub struct Dispensable(FileName);
 
 impl Dispensable {
+    pub fn name(&self) -> FileName {
+        self.0
+    }
+
     pub fn delete(self, directory: &Directory) -> io::Result<()> {
         directory.remove(self.0)
     }
@@ -75,10 +79,22 @@ impl Judge<'_> {
     pub fn may_give_up_older_state(&self) -> bool {
         let keeps = |safeguard| self.pool.options.keeps(safeguard);
         let has_caught_up = self.contents.inventory.missing_bytes(self.member.slot) == 0 && self.has_root();
+        // What it lacked may have been lost with others' files, which only the check of their buckets shows.
+        let was_behind =
+            self.contents.roots.older_state(self.member.slot).is_some_and(|older| older.was_behind);
+        let has_caught_up = has_caught_up && (!was_behind || self.contents.is_all_checked());
         !keeps(Safeguard::KeepOlderState)
             || ((has_caught_up || self.is_short_of_room) && !self.lacks_a_spare()
                 || !keeps(Safeguard::FillBeforeSwitch))
                 && !self.contents.lacks_live_data()
+    }
+
+    /// Whether what is left over in its buckets may go. That may be part of an older state too, though the listing
+    /// at its admission could not show it.
+    pub fn may_sweep_buckets(&self) -> bool {
+        self.may_delete_orphans()
+            && (self.contents.is_all_checked() || self.is_short_of_room)
+            && !self.contents.lacks_live_data()
     }
 
     /// Whether the root, its pages and the journal would outlive whatever an older root on this member would.
@@ -99,7 +115,7 @@ impl Judge<'_> {
     pub fn rule_on(&self, Proposal { name, was_found }: Proposal) -> Ruling {
         let is_garbage = match name {
             // Only those that were found useless are proposed.
-            FileName::Temporary(_) => true,
+            FileName::Temporary(..) => true,
             // A member keeps its own root, and the counter that it knows, until it has newer ones.
             FileName::Root { .. } | FileName::Claim(_) if !self.has_root() => false,
             _ => self.contents.is_garbage(self.member.slot, name),

@@ -129,12 +129,11 @@ impl Admission {
             old.release();
             // An original has come back over its stand-in, which can still be read through its descriptor.
             if old.label().incarnation != label.incarnation {
-                let files = self.catalog.read(|contents| contents.inventory.files_of(slot));
                 pool.formers.keep_directory(
                     member.record(),
                     pool.new_queue(),
                     old,
-                    files,
+                    member.known_files(),
                     Keep::UntilComplete,
                 );
             }
@@ -219,7 +218,7 @@ impl Admission {
             directory.fence();
             drop(former.attach(Arc::new(directory), former.session(), State::Former));
             former.queue.readmit();
-            if pool.formers.update_files(former, |files| *files = survey.files) {
+            if pool.formers.set_files(former, survey.files) {
                 self.catalog.retry_repairs();
             }
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::format::{FileName, Incarnation, Label};
 use crate::member::{self, Access, Directory, Interference, Member, PAGE_BYTES, State, Survey, Unfit};
 use crate::pool::Pool;
-use crate::store::catalog::{Catalog, Contents};
+use crate::store::catalog::{Catalog, Contents, Item};
 use crate::store::space::Budget;
 
 /// For a label, a root and a little journal.
@@ -43,15 +43,15 @@ impl Labeller {
             state => state.is_online() && other.served().is_some_and(|stat| stat.device == device),
         });
         let (used_bytes, needed_bytes) = self.catalog.read(|Contents { inventory, .. }| {
-            let is_there = |item| {
-                inventory
-                    .file_name(item, member.slot)
-                    .is_some_and(|name| survey.files.binary_search(&name).is_ok())
-            };
-            let remains = inventory
-                .items()
-                .filter(|&(item, _)| is_there(item))
-                .map(|(item, _)| inventory.item_bytes(item));
+            let remains = survey.files.iter().map(|&name| match (name, inventory.home_of(name)) {
+                (_, Some((id, home))) if home == member.slot => inventory.item_bytes(Item::Segment(id)),
+                (FileName::Pages { number, .. }, _) => inventory.item_bytes(Item::Pages(number)),
+                (FileName::Bucket(bucket), _) => inventory
+                    .segments_in(bucket.segments())
+                    .map(|(_, layout, _)| inventory.shard_bytes(layout))
+                    .sum(),
+                _ => 0,
+            });
             let held = sharers
                 .iter()
                 .filter(|other| other.is_online())

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Admission, Poll, identify_temporaries};
+use super::{Admission, Poll, Walker, identify_temporaries};
+use crate::error::Result;
 use crate::format::{FileName, Set};
 use crate::member::{self, Access, Directory, Member, Observation, Patience, PendingPoll, State, Watch};
 use crate::pool::{Event, Pool};
@@ -22,6 +23,8 @@ use crate::store::sweep::Sweeper;
 const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_PENDING_POLLS: usize = 3;
 const WAKE_PERIOD: Duration = Duration::from_secs(15);
+/// Each poll looks at the time stamps of this many buckets, which gets round 100 TB in three minutes.
+const BUCKETS_PER_POLL: usize = 8;
 
 pub struct Monitor {
     pool: Arc<Pool>,
@@ -30,6 +33,7 @@ pub struct Monitor {
     ballast: Arc<Ballast>,
     filler: Arc<Filler>,
     sweeper: Arc<Sweeper>,
+    walker: Arc<Walker>,
     admission: Admission,
     /// When the members were last woken together.
     woken_at: Mutex<Option<Instant>>,
@@ -42,7 +46,7 @@ impl Monitor {
         budget: &Arc<Budget>,
         ballast: &Arc<Ballast>,
         filler: &Arc<Filler>,
-        sweeper: &Arc<Sweeper>,
+        (sweeper, walker): (&Arc<Sweeper>, &Arc<Walker>),
         admission: Admission,
     ) -> Self {
         Self {
@@ -52,6 +56,7 @@ impl Monitor {
             ballast: ballast.clone(),
             filler: filler.clone(),
             sweeper: sweeper.clone(),
+            walker: walker.clone(),
             admission,
             woken_at: Mutex::new(None),
         }
@@ -90,12 +95,32 @@ impl Monitor {
         self.pool.all_slots().minus(Set(answered.load(Relaxed)))
     }
 
+    /// Returns when every bucket that may have changed is checked, so that the catalog knows all that is missing.
+    pub fn check_buckets(&self) -> Result<()> {
+        let job = |member: Arc<Member>| {
+            let catalog = self.catalog.clone();
+            (member.queue.clone(), move || {
+                match member.operate(|directory| directory.find_changed_buckets(usize::MAX)) {
+                    Ok((changed, _)) => catalog.doubt_buckets(&member, changed),
+                    Err(error) => {
+                        log::debug!("the buckets of member {} were not checked: {error}", member.slot.0)
+                    }
+                }
+            })
+        };
+        let patience = Patience::Full { needed: self.pool.shape.data_shards };
+        member::gather(self.pool.members.online().into_iter().map(job).collect(), patience);
+        self.walker.finish()
+    }
+
     /// Lets go of the former members that are not needed any more, and looks for the others.
     pub fn poll_formers(self: &Arc<Self>) {
         let unneeded = self.catalog.read(|contents| {
             let is_complete =
                 |member: &Member| member.is_online() && contents.inventory.missing_bytes(member.slot) == 0;
-            self.pool.formers.take_unneeded(self.pool.members.slots_where(is_complete))
+            self.pool
+                .formers
+                .take_unneeded(self.pool.members.slots_where(is_complete).minus(contents.unchecked.slots()))
         });
         unneeded.into_iter().for_each(Member::retire_later);
         for former in self.pool.formers.all().iter().filter(|former| former.pending_polls() == 0) {
@@ -177,6 +202,7 @@ impl Monitor {
         watch: &mut Watch,
         poll: Poll,
     ) -> io::Result<()> {
+        self.catalog.doubt_buckets(member, directory.find_changed_buckets(BUCKETS_PER_POLL)?);
         self.ballast.plan(directory)?;
         let has_room = self.budget.measure(member, directory)?
             >= 2 * self.catalog.geometry().file_bytes() as u64 + (1 << 20);

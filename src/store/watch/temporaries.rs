@@ -4,7 +4,7 @@ use std::io;
 
 use hadafs::code::CELL_BYTES;
 
-use crate::format::{Checker, FileName, MAX_ROOT_BYTES, Root, Slot};
+use crate::format::{Checker, FileName, MAX_ROOT_BYTES, Root, Set, Slot};
 use crate::member::{self, Access, Identity, Member};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents, Item};
@@ -28,7 +28,7 @@ pub fn identify_temporaries(
             }
             read => read?,
         };
-        match catalog.read(|contents| name_of(pool, contents, member.slot, &bytes)) {
+        match catalog.read(|contents| name_of(pool, contents, member.slot, temporary, &bytes)) {
             Some(name) => catalog.note_temporary(member, temporary, name),
             None if knows_segments => member.temporaries.identify(temporary, Identity::Useless),
             None => {}
@@ -38,15 +38,21 @@ pub fn identify_temporaries(
 }
 
 /// The file that these bytes are, among those that this slot could use.
-fn name_of(pool: &Pool, contents: &Contents, slot: Slot, bytes: &[u8]) -> Option<FileName> {
+fn name_of(
+    pool: &Pool,
+    contents: &Contents,
+    slot: Slot,
+    temporary: FileName,
+    bytes: &[u8],
+) -> Option<FileName> {
     if let Some(root) = Root::decode(bytes) {
         let is_ours =
             root.pool == pool.shape.pool && contents.roots.current().history.includes(root.history.epoch());
         return is_ours.then(|| root.name());
     }
     let inventory = &contents.inventory;
-    inventory.items().find_map(|(item, holding)| match item {
-        Item::Pages(_) if holding.intact().contains(slot.index()) => None,
+    let identify = |item, intact: Set| match item {
+        Item::Pages(_) if intact.contains(slot.index()) => None,
         Item::Pages(number) => {
             let (file, _) = inventory.page_file(number)?;
             let (cells, checks) = bytes.split_at_checked(file.cells() * CELL_BYTES)?;
@@ -54,13 +60,22 @@ fn name_of(pool: &Pool, contents: &Contents, slot: Slot, bytes: &[u8]) -> Option
             checker.verify_all(checks, cells.chunks(CELL_BYTES)).then(|| file.name(number))
         }
         // Another slot's shard is a spare.
-        Item::Segment(id) => pool.all_slots().minus(holding.intact()).slots().find_map(|home| {
+        Item::Segment(id) => pool.all_slots().minus(intact).slots().find_map(|home| {
             let (layout, _) = inventory.segment(id)?;
             let geometry = inventory.geometry(layout);
-            let checks = bytes.get(geometry.shard_bytes()..)?;
+            let checks =
+                bytes.get(geometry.shard_bytes()..).filter(|_| bytes.len() == geometry.file_bytes())?;
             let checker = Checker::for_shard(pool.shape.pool, layout.epoch, id, layout.shard(home));
             let cells = (0..geometry.cells()).map(|index| &bytes[geometry.file_range(index)]);
             checker.verify_all(checks, cells).then(|| layout.file_name(id, home))
         }),
-    })
+    };
+    if let FileName::Temporary(_, Some(id)) = temporary {
+        // A power cut may have undone the rename of a shard that a bucket stands for.
+        let is_seen = !contents.unchecked.includes(slot, id);
+        let intact = inventory.segment(id)?.1.intact();
+        return identify(Item::Segment(id), if is_seen { intact } else { intact.without(slot.index()) });
+    }
+    let mut lacking = inventory.items_where(Set::EMPTY, |intact| intact != pool.all_slots());
+    lacking.find_map(|(item, holding)| identify(item, holding.intact()))
 }

@@ -13,11 +13,13 @@ use super::{Transaction, Writer};
 use crate::error::{Error, Result};
 use crate::format::{SegmentId, Set, Span};
 use crate::pool::{Pool, Safeguard};
-use crate::store::catalog::{Catalog, Item};
+use crate::store::catalog::{Catalog, Item, Order, SegmentUsage, Totals};
 use crate::store::coder::Coder;
-use crate::store::space::{Budget, SegmentUsage};
 use crate::store::sweep::Sweeper;
 use crate::store::unsealed::Unsealed;
+
+/// Of the segments that lack shards, the cleaner is shown this many at a time.
+const MAX_DOUBTFUL_SEGMENTS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -30,7 +32,6 @@ pub struct Mover {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     coder: Arc<Coder>,
-    budget: Arc<Budget>,
     writer: Arc<Writer>,
     sweeper: Arc<Sweeper>,
     /// What a full pool has had to move with members missing, since it was last healthy.
@@ -42,7 +43,6 @@ impl Mover {
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
         coder: &Arc<Coder>,
-        budget: &Arc<Budget>,
         writer: &Arc<Writer>,
         sweeper: &Arc<Sweeper>,
     ) -> Self {
@@ -50,7 +50,6 @@ impl Mover {
             pool: pool.clone(),
             catalog: catalog.clone(),
             coder: coder.clone(),
-            budget: budget.clone(),
             writer: writer.clone(),
             sweeper: sweeper.clone(),
             forced_bytes: AtomicU64::new(0),
@@ -68,19 +67,45 @@ impl Mover {
             || !self.pool.options.keeps(Safeguard::MoveOnlyToEveryMember)
     }
 
-    /// The sealed segments that may be emptied now, by id.
-    pub fn movable_segments(&self, need: Need) -> Vec<SegmentUsage> {
-        if !self.may_move(need) {
-            return Vec::new();
+    /// Sums over the sealed segments that may be emptied now.
+    pub fn movable_totals(&self, need: Need) -> Totals {
+        match self.only_movable(need) {
+            Some(segments) => Totals::over(&segments, self.coder.full),
+            None => self.catalog.read(|contents| contents.usage.totals()),
         }
-        let (mut segments, reachable) = (self.budget.segments(), self.pool.members.reachable_slots());
+    }
+
+    /// Some of the segments that may be emptied now, and that `is_wanted`. They include the first in an order, as far
+    /// as `enough_bytes` of live data.
+    pub fn movable_segments(
+        &self,
+        need: Need,
+        order: Order,
+        enough_bytes: u64,
+        is_wanted: impl Fn(&SegmentUsage) -> bool,
+    ) -> Vec<SegmentUsage> {
+        let Some(mut segments) = self.only_movable(need) else {
+            return self.catalog.read(|contents| contents.usage.find_sparse(order, enough_bytes, is_wanted));
+        };
+        segments.retain(|&segment| order.rank(segment, self.coder.full).is_some() && is_wanted(&segment));
+        segments
+    }
+
+    /// The segments that may be emptied now, unless all may.
+    fn only_movable(&self, need: Need) -> Option<Vec<SegmentUsage>> {
+        if !self.may_move(need) {
+            return Some(Vec::new());
+        }
+        let reachable = self.pool.members.reachable_slots();
         self.catalog.read(|contents| {
             // An older state needs its segments where they are. One that lacks shards is no part of a whole state.
-            if contents.roots.has_older_state() && (need == Need::Routine || contents.lacks_live_data()) {
-                segments.retain(|segment| contents.is_doubtful(Item::Segment(segment.id), reachable));
-            }
-        });
-        segments
+            let is_held_up =
+                contents.roots.has_older_state() && (need == Need::Routine || contents.lacks_live_data());
+            let usage = |item| if let Item::Segment(id) = item { contents.usage.sealed(id) } else { None };
+            is_held_up.then(|| {
+                contents.doubtful_items(reachable).filter_map(usage).take(MAX_DOUBTFUL_SEGMENTS).collect()
+            })
+        })
     }
 
     /// Whether some member holds an older state, whose segments must stay where they are.
@@ -88,10 +113,9 @@ impl Mover {
         self.catalog.read(|contents| contents.roots.has_older_state())
     }
 
-    /// The capacity, with padding, of the shortest segment that holds `len_bytes`, or of a full one.
-    pub fn capacity_for(&self, len_bytes: u64) -> u64 {
-        self.coder.full.shrunk_to(len_bytes.min(self.pool.shape.segment_bytes) as usize).capacity_bytes()
-            as u64
+    /// What rewriting a segment alone would give back.
+    pub fn gain_bytes(&self, segment: SegmentUsage) -> u64 {
+        segment.gain_bytes(self.coder.full)
     }
 
     pub fn begin_copy(&self, need: Need) -> Copy<'_> {

@@ -1,6 +1,6 @@
 //! The system calls of a simulated machine, and the errors that its faults put into them.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::medium::{FileId, Folder, allocated_bytes};
+use super::medium::{FileId, Folder, allocated_bytes, parent_of};
 use super::{Fault, IgnoredSync, Machine, SimHost};
 use crate::member::disk::{Access, Dir, DirStat, File, Host, Lock};
 
@@ -71,12 +71,12 @@ impl Host for SimHost {
                 machine.disks.by_path.keys().map(Path::new).find(|at| at.parent() == Some(path))
         {
             let (path, folder) = (member.into(), machine.disks.add_folder());
-            return Ok(Arc::new(SimDir { machine: self.0.clone(), path, folder }));
+            return Ok(Arc::new(SimDir { machine: self.0.clone(), path, folder, prefix: "".into() }));
         }
         machine.admit(path, Call::Open)?;
         let disk = machine.disks.disk(path);
         let folder = disk.folder.filter(|_| disk.mounted).ok_or(Errno::NOENT)?;
-        Ok(Arc::new(SimDir { machine: self.0.clone(), path: path.into(), folder }))
+        Ok(Arc::new(SimDir { machine: self.0.clone(), path: path.into(), folder, prefix: "".into() }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -106,6 +106,8 @@ struct SimDir {
     machine: Arc<Mutex<Machine>>,
     path: Arc<Path>,
     folder: usize,
+    /// Its name in the folder, if it is a subdirectory. Such a one can only be looked at, listed and synced.
+    prefix: Arc<str>,
 }
 
 impl SimDir {
@@ -142,7 +144,11 @@ impl Dir for SimDir {
     fn stat(&self) -> io::Result<DirStat> {
         self.call(Call::Look, |machine| {
             let device = machine.disks.disk(&self.path).device;
-            Ok(DirStat { device, inode: self.folder as u64, changed: self.folder(machine).version.into() })
+            Ok(DirStat {
+                device,
+                inode: self.folder as u64,
+                changed: self.folder(machine).stamp(&self.prefix).into(),
+            })
         })
     }
 
@@ -150,8 +156,43 @@ impl Dir for SimDir {
         self.call(Call::Look, |machine| Ok(self.free(machine)))
     }
 
-    fn list(&self) -> io::Result<Vec<OsString>> {
-        self.call(Call::Open, |machine| Ok(self.folder(machine).names().map(OsString::from).collect()))
+    fn list(&self, visit: &mut dyn FnMut(&OsStr)) -> io::Result<()> {
+        let names: Vec<String> = self.call(Call::Open, |machine| {
+            let inside = self.folder(machine).entries().filter(|name| parent_of(name) == &*self.prefix);
+            Ok(inside.map(|name| name[self.prefix.len()..].trim_end_matches('/').to_owned()).collect())
+        })?;
+        names.iter().for_each(|name| visit(name.as_ref()));
+        Ok(())
+    }
+
+    fn open_dir(&self, name: &str) -> io::Result<Arc<dyn Dir>> {
+        let prefix: Arc<str> = format!("{name}/").into();
+        self.call(Call::Open, |machine| self.folder(machine).find(&prefix).ok_or(Errno::NOENT))?;
+        Ok(Arc::new(Self { prefix, ..self.clone() }))
+    }
+
+    fn create_dir(&self, name: &str) -> io::Result<()> {
+        let (name, honours_sync) = (format!("{name}/"), self.honours_sync()?);
+        self.call(Call::Change, |machine| match self.folder(machine) {
+            folder if folder.is_deleted || !folder.has_parent_of(&name) => Err(Errno::NOENT),
+            folder if folder.find(&name).is_some() => Err(Errno::EXIST),
+            folder => {
+                let id = folder.create(&name);
+                // The filesystem beneath commits a directory no later than a name in it.
+                if !honours_sync {
+                    folder.sync_names_of(id);
+                }
+                Ok(())
+            }
+        })
+    }
+
+    fn remove_dir(&self, name: &str) -> io::Result<()> {
+        let name = format!("{name}/");
+        self.call(Call::Change, |machine| match self.folder(machine) {
+            folder if folder.entries().any(|entry| parent_of(entry) == name) => Err(Errno::NOTEMPTY),
+            folder => folder.remove(&name).ok_or(Errno::NOENT),
+        })
     }
 
     fn size_bytes(&self, name: &str) -> io::Result<u64> {
@@ -198,7 +239,8 @@ impl Dir for SimDir {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.call(Call::Change, |machine| {
-            let id = self.folder(machine).rename(from, to).ok_or(Errno::NOENT)?;
+            let folder = Some(self.folder(machine)).filter(|folder| folder.has_parent_of(to));
+            let id = folder.and_then(|folder| folder.rename(from, to)).ok_or(Errno::NOENT)?;
             // Only now is it known what kind of file was synced.
             if machine.ignores_sync_of(to) {
                 self.folder(machine).file_mut(id).undo_syncs();
@@ -223,7 +265,7 @@ impl Dir for SimDir {
             let folder = self.folder(machine);
             match (ignored, folder.newest_name()) {
                 (Some(IgnoredSync::Directory(prefix)), Some(name)) if name.starts_with(prefix) => {}
-                _ => folder.sync(),
+                _ => folder.sync_directory(&self.prefix),
             }
             Ok(())
         })

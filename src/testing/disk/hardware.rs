@@ -36,7 +36,7 @@ impl SimHost {
         let disks = &mut self.0.lock().disks;
         let (original, copy) = (disks.folders[original.0].clone(), disks.add_folder());
         let folder = &mut disks.folders[copy];
-        for name in original.names() {
+        for name in original.entries() {
             let bytes = original.file(original.find(name).expect("it was listed")).bytes();
             let file = folder.create(name);
             folder.file_mut(file).damage(|contents| contents.extend_from_slice(bytes));

@@ -150,21 +150,42 @@ impl NameChange {
     }
 }
 
-/// A directory and its files.
+/// The directory that has a name, with its closing slash. Empty for the top one.
+pub fn parent_of(name: &str) -> &str {
+    &name[..name.trim_end_matches('/').rfind('/').map_or(0, |at| at + 1)]
+}
+
+/// A directory and all beneath it. Names are relative paths, and a subdirectory's ends in a slash.
 #[derive(Clone, Default)]
 pub struct Folder {
     names: Names,
     durable_names: Names,
     unsynced: Vec<NameChange>,
     files: BTreeMap<FileId, Contents>,
-    /// Counts changes of names. It serves as the time stamp, and numbers the files.
+    /// Counts changes of names, and so numbers the files.
     pub version: u64,
+    /// For each directory, the version after its last change.
+    stamps: BTreeMap<Arc<str>, u64>,
     pub is_deleted: bool,
 }
 
 impl Folder {
-    pub fn names(&self) -> impl Iterator<Item = &str> {
+    /// Files and subdirectories, each directory before what is in it.
+    pub fn entries(&self) -> impl Iterator<Item = &str> {
         self.names.keys().map(|name| &**name)
+    }
+
+    /// The files.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.entries().filter(|name| !name.ends_with('/'))
+    }
+
+    pub fn has_parent_of(&self, name: &str) -> bool {
+        parent_of(name).is_empty() || self.find(parent_of(name)).is_some()
+    }
+
+    pub fn stamp(&self, directory: &str) -> u64 {
+        self.stamps.get(directory).copied().unwrap_or(0)
     }
 
     pub fn find(&self, name: &str) -> Option<FileId> {
@@ -190,8 +211,9 @@ impl Folder {
 
     fn change(&mut self, change: NameChange) {
         change.apply(&mut self.names);
-        self.unsynced.push(change);
         self.version += 1;
+        self.stamps.extend(change.names().map(|name| (parent_of(name).into(), self.version)));
+        self.unsynced.push(change);
     }
 
     pub fn create(&mut self, name: &str) -> FileId {
@@ -226,12 +248,20 @@ impl Folder {
 
     /// Makes durable the changes that gave a file its name, and the earlier ones of the same names.
     pub fn sync_names_of(&mut self, id: FileId) {
+        self.sync_where(|change| change.added.as_ref().is_some_and(|(_, added)| *added == id));
+    }
+
+    /// Makes durable the changes in one directory, and the earlier ones of the same names.
+    pub fn sync_directory(&mut self, directory: &str) {
+        let is_inside = |change: &NameChange| change.names().any(|name| parent_of(name) == directory);
+        if self.unsynced.iter().all(is_inside) { self.sync() } else { self.sync_where(is_inside) }
+    }
+
+    fn sync_where(&mut self, is_synced: impl Fn(&NameChange) -> bool) {
         let (mut names, mut synced) = (BTreeSet::new(), Vec::new());
         for at in (0..self.unsynced.len()).rev() {
             let change = &self.unsynced[at];
-            if change.added.as_ref().is_some_and(|(_, added)| *added == id)
-                || change.names().any(|name| names.contains(name))
-            {
+            if is_synced(change) || change.names().any(|name| names.contains(name)) {
                 names.extend(change.names().cloned());
                 synced.push(self.unsynced.remove(at));
             }
@@ -271,7 +301,14 @@ impl Folder {
                 change.apply(&mut self.durable_names);
             }
         }
-        self.names = self.durable_names.clone();
+        // What was moved into a directory is lost with it.
+        self.names.clear();
+        for (name, id) in std::mem::take(&mut self.durable_names) {
+            if self.has_parent_of(&name) {
+                self.names.insert(name, id);
+            }
+        }
+        self.durable_names = self.names.clone();
         self.files.values_mut().for_each(|file| file.cut_power(outcome, rng));
     }
 }

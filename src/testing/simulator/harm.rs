@@ -125,7 +125,10 @@ pub fn undo_renames(host: &SimHost, path: &Path, rng: &mut Rng) -> Vec<String> {
     names.retain(|name| {
         matches!(FileName::parse(name), Some(Root { .. } | Pages { .. } | Shard { .. })) && rng.bool()
     });
-    names.iter().for_each(|name| host.undo_rename(path, name, &FileName::Temporary(rng.u64(..)).to_string()));
+    for name in &names {
+        let segment = FileName::parse(name).and_then(|name| name.segment());
+        host.undo_rename(path, name, &FileName::Temporary(rng.u64(..), segment).to_string());
+    }
     names
 }
 

@@ -35,6 +35,8 @@ pub enum Action {
     Clean,
     /// The same with no rebuilding, as when a rebuild is slow.
     Tidy,
+    /// Moves older shards into buckets, and checks none.
+    File,
     /// Gives hadafs the time to notice what has happened to its members.
     Poll,
     /// Leaves the cleaner some sparse segments.
@@ -149,7 +151,8 @@ impl Run {
         if sabotage.is_none() && seed % 3 == 2 {
             paths.iter().for_each(|path| host.ignore_directory_syncs(path, true));
         }
-        let mut options = options();
+        // Buckets of a few shards, so that a short run makes many. One run in five has none.
+        let mut options = Options { bucket_shards: [2, 3, 1, 5, 2048][seed as usize % 5], ..options() };
         match sabotage {
             Some(Sabotage::Sync(sync)) => host.ignore_sync(Some(sync)),
             Some(Sabotage::Safeguard(safeguard)) => options.omitted = Some(safeguard),
@@ -282,6 +285,7 @@ impl Run {
                 self.clean(Fs::maintain)?;
             }
             Action::Tidy => self.clean(Fs::tidy_once)?,
+            Action::File => self.fs().store().file_shards(),
             Action::Poll => self.poll(),
             Action::Fragment => {
                 let changes = [Change::Write, Change::Punch, Change::Write, Change::Punch, Change::Truncate];

@@ -21,6 +21,7 @@ const POPULATE: Action = Series(&[
     Do(Create),
     Do(Write),
     Checkpoint,
+    File,
     Do(Patch),
     Do(Create),
     Sync,
@@ -46,6 +47,9 @@ pub const CLEAN_WHILE_AWAY: Short = Short {
 /// Members are away while a tail that was synced before is sealed.
 pub const SEAL_WHILE_AWAY: Short =
     Short { setup: &[POPULATE, TWO_AWAY, Checkpoint, Relieve], actions: &[Poll, Do(Patch), Sync] };
+/// The same once hadafs has noticed, so that no shard reaches them through a descriptor that is still open.
+pub const SEAL_WHILE_CLOSED: Short =
+    Short { setup: &[POPULATE, TWO_AWAY, Poll, Checkpoint, Relieve], actions: &[Poll, Do(Patch), Sync] };
 /// A member's syncs fail while a tail that was synced before is sealed.
 pub const SEAL_WHILE_FAILING: Short = Short {
     setup: &[POPULATE, Hurt(Harm::Misbehave(Fault::FailingSyncs)), Checkpoint, Tidy, Tidy, Relieve],
@@ -63,7 +67,15 @@ pub const STAND_IN: Short = Short {
 };
 pub const RESTORE: Short = Short { setup: &[POPULATE], actions: &[RestoreMany] };
 
-pub const ALL: [Short; 15] = [
+/// Shards are filed, and then their buckets are emptied.
+pub const FILE: Short = Short {
+    setup: &[ANCHOR, Do(Create), Do(Write), Do(Write), Do(Write), Sync],
+    actions: &[File, Do(Remove), Do(Truncate), Do(Remove), Sync, Tidy],
+};
+
+pub const ALL: [Short; 17] = [
+    SEAL_WHILE_CLOSED,
+    FILE,
     CLEAN_WHILE_AWAY,
     SEAL_WHILE_AWAY,
     RETURN,
@@ -82,9 +94,9 @@ pub const ALL: [Short; 15] = [
 ];
 
 pub fn random_action(rng: &mut Rng) -> Action {
-    const INTERRUPTED: [Action; 10] =
-        [Sync, Sync, Checkpoint, Clean, Tidy, Poll, Heal, Replace, Remount, CrashIn(&Sync)];
-    match rng.u8(..120) {
+    const INTERRUPTED: [Action; 11] =
+        [File, Sync, Sync, Checkpoint, Clean, Tidy, Poll, Heal, Replace, Remount, CrashIn(&Sync)];
+    match rng.u8(..126) {
         0..52 => Do(Change::pick(rng)),
         52..68 => Sync,
         68..73 => Checkpoint,
@@ -100,6 +112,7 @@ pub fn random_action(rng: &mut Rng) -> Action {
         106..108 => rng.choice([Storm, Squeeze, Outage, CrashIn(&Outage), RestoreMany]).unwrap(),
         108..111 => rng.choice([Replace, Remount, Remount]).unwrap(),
         111..113 => BackUp,
+        113..119 => File,
         _ => CrashIn(&INTERRUPTED[rng.usize(..INTERRUPTED.len())]),
     }
 }
