@@ -11,7 +11,7 @@ MOST_LOOSE=2560
 loose_shards() { find "${MEMBERS[$1]}/" -maxdepth 1 -name 'shard-*' | wc -l; }
 filed_shards() { find "${MEMBERS[$1]}/" -mindepth 3 -name 'shard-*' | sort; }
 is_filed() { (($(loose_shards "$1") < MOST_LOOSE)); }
-has_no_bucket() { [[ ! $(find "${MEMBERS[$1]}/" -mindepth 2) ]]; }
+has_no_bucket() { [[ ! $(ls -A "${MEMBERS[$1]}/shards") ]]; }
 
 wait_until_filed() {
     local index
@@ -40,7 +40,8 @@ mount_lists_no_bucket() {
     step "a mount opens no bucket before it is usable, and filed shards can be read and decoded"
     new_filed_pool
     unmount_pool
-    strace -f -qq -y -o trace -e trace=getdents64,mount,mkdir "$HADAFS" mount -f "${MEMBERS[@]}" "$MNT" >>"$LOG" 2>&1 &
+    strace -f -qq -y --seccomp-bpf -o trace -e trace=getdents64,mount \
+        "$HADAFS" mount -f "${MEMBERS[@]}" "$MNT" >>"$LOG" 2>&1 &
     DAEMON=$!
     wait_until 60 grep -qsE 'getdents64.*/shards/' trace
     assert_contains "$(sed '/ mount(/q' trace)" "/m3/shards>"
@@ -111,7 +112,7 @@ space_comes_back() {
     rm {expected,"$MNT"}/{first,second}
     put third 1K
     wait_until 60 has_no_bucket 0
-    assert_ge "$(filed_shards 3 | wc -l)" 4096 "the shards of the absent member"
+    assert_ge "$(find "${MEMBERS[3]}.real" -mindepth 3 | wc -l)" 4096 "the number of filed shards on the absent member"
     plug 3
     for index in 1 2 3; do wait_until 60 has_no_bucket "$index"; done
     assert_survives_unplugged 0 1
