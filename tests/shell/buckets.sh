@@ -11,6 +11,7 @@ MOST_LOOSE=2560
 loose_shards() { find "${MEMBERS[$1]}/" -maxdepth 1 -name 'shard-*' | wc -l; }
 filed_shards() { find "${MEMBERS[$1]}/" -mindepth 3 -name 'shard-*' | sort; }
 is_filed() { (($(loose_shards "$1") < MOST_LOOSE)); }
+has_shards() { [[ $(names "$1" 'shard-*') == "$2" ]]; }
 has_no_bucket() { [[ ! $(ls -A "${MEMBERS[$1]}/shards") ]]; }
 
 wait_until_filed() {
@@ -57,19 +58,18 @@ deleted_shards_come_back() {
     step "filed shards that are deleted, with the pool mounted or not, come back unasked"
     new_filed_pool -o rebuild_delay=0
     before=$(names 1 'shard-*')
-    has_all_again() { [[ $(names 1 'shard-*') == "$before" ]]; }
     mapfile -t victims < <(filed_shards 1 | sed -n '1p; 3000p')
     rm "${victims[@]}"
-    wait_until 20 has_all_again
+    wait_until 20 has_shards 1 "$before"
     assert_status "$(member 1).read_errors > 0"
     unmount_pool
     rm "$(filed_shards 1 | sed -n 77p)"
     mount_pool -o rebuild_delay=0
-    wait_until 20 has_all_again
+    wait_until 20 has_shards 1 "$before"
 
     step "so does a whole bucket"
     rm -r "$(dirname "$(filed_shards 1 | sed -n 1p)")"
-    wait_until 60 has_all_again
+    wait_until 60 has_shards 1 "$before"
     wait_healthy
     assert_survives expected 0 3
     unmount_pool
