@@ -96,6 +96,17 @@ impl Directory {
         self.conversion.run_if_due(installer, &self.ballast).map(|()| installer)
     }
 
+    /// For what adds no file, and so leaves an earlier release nothing to misread. Deleting may be the only way to
+    /// make room for the new label.
+    fn installer_even_if_full(&self) -> io::Result<Installer<'_>> {
+        match self.installer() {
+            Err(error) if retry::is_full(&error) => {
+                Ok(Installer { handle: &self.handle, guard: &self.guard, buckets: &self.buckets })
+            }
+            installer => installer,
+        }
+    }
+
     pub fn label(&self) -> Label {
         self.handle.label
     }
@@ -272,13 +283,14 @@ impl Directory {
 
     /// Makes durable a file that another process wrote.
     pub fn sync_file(&self, name: FileName) -> io::Result<()> {
-        self.installer()?.sync_contents(name)?;
-        self.installer()?.sync_name(name)
+        let installer = self.installer_even_if_full()?;
+        installer.sync_contents(name)?;
+        installer.sync_name(name)
     }
 
     /// Makes durable the names that another process, or a write that failed, left here.
     pub fn sync_names(&self) -> io::Result<()> {
-        self.installer()?.confirm(FileName::Label)
+        self.installer_even_if_full()?.confirm(FileName::Label)
     }
 
     /// Removes a file if it is there, or a bucket if it is empty. A crash may bring it back.
@@ -286,12 +298,13 @@ impl Directory {
         // NFS keeps an open file, and its space, under another name.
         self.handle.close_reader(name);
         self.journal.close_if(|open| open == name);
+        let installer = self.installer_even_if_full()?;
         // A late append must not land in whatever a piece of ballast becomes next.
         let may_recycle = !self.journal.is_being_written(name) && self.buckets_for(name).is_empty();
-        if may_recycle && self.ballast.recycle(self.installer()?, name)? {
+        if may_recycle && self.ballast.recycle(installer, name)? {
             return Ok(());
         }
-        self.installer()?.unlink(name)
+        installer.unlink(name)
     }
 
     /// Shows that the directory takes durable writes, or that it is merely full.

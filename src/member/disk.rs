@@ -50,6 +50,11 @@ pub trait Dir: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Whether `sync` is known to do that. Some filesystems report success and do nothing.
     fn honours_sync(&self) -> io::Result<bool>;
+    /// Whether `rename` is known to replace a file that is open in one step. NFS and FUSE first move it to a
+    /// hidden name, and CIFS refuses.
+    fn replaces_open_files(&self) -> io::Result<bool> {
+        self.honours_sync()
+    }
     /// Locks a file until the result is dropped, or fails with `WouldBlock`.
     fn lock(&self, name: &str, exclusive: bool) -> io::Result<Box<dyn Lock>>;
 }

@@ -218,6 +218,10 @@ impl Dir for PosixDir {
         Ok(matches!(self.kind()?, Kind::Local | Kind::Nfs))
     }
 
+    fn replaces_open_files(&self) -> io::Result<bool> {
+        Ok(self.kind()? == Kind::Local)
+    }
+
     fn lock(&self, name: &str, exclusive: bool) -> io::Result<Box<dyn Lock>> {
         // NFS grants an exclusive lock only on a writable descriptor. Nobody writes a read-only filesystem,
         // so a shared lock does there.

@@ -28,8 +28,8 @@ impl Conversion {
             return Ok(());
         }
         guard.check_fence()?;
-        // CIFS cannot replace a file that is open, and FUSE would keep it under a hidden name.
-        if !handle.call(|dir| dir.honours_sync())? {
+        // The lock keeps the label open, and a crash must never find the directory without one.
+        if !handle.call(|dir| dir.replaces_open_files())? {
             guard.unlock();
         }
         let label = handle.label.encode();

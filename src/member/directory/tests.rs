@@ -211,3 +211,19 @@ fn the_single_ballast_of_an_older_release_makes_room_for_several_files() {
     let directory = open(&host);
     (0..20).for_each(|number| directory.install_vital(root(number), &[b"root"]).unwrap());
 }
+
+#[test]
+fn a_member_with_no_room_for_a_new_label_can_delete_but_not_add() {
+    let ((host, directory), path) = (labelled(false), SimHost::path(0));
+    directory.install(root(0), &[&[1; 64 << 10]], Access::Buffered).unwrap();
+    directory.install(FileName::Label, &[&directory.label().encode_as(1, 0)], Access::Buffered).unwrap();
+    host.set_capacity(&path, host.used_bytes(&path));
+    let (directory, is_outdated) =
+        (open(&host), || Label::is_outdated(&contents(&host, FileName::Label).unwrap()));
+    assert!(retry::is_full(&directory.install_vital(root(1), &[]).unwrap_err()));
+    directory.sync_names().unwrap();
+    directory.remove(root(0)).unwrap();
+    assert!(is_outdated());
+    directory.install_vital(root(1), &[b"root"]).unwrap();
+    assert!(!is_outdated());
+}
