@@ -154,6 +154,10 @@ pub enum Refusal {
     Unfit { path: PathBuf, why: Unfit },
     #[error("{} could not be copied in full, and the other members lack some of its data", printable(.0))]
     HoldsLastCopy(PathBuf),
+    #[error("the directory that was being filled is no longer there")]
+    SuccessorIsGone,
+    #[error("{} has become a new member meanwhile", printable(.0))]
+    MemberWasExchanged(PathBuf),
     #[error("cannot start the {name} thread: {source}")]
     Thread { name: &'static str, source: io::Error },
 }

@@ -15,6 +15,7 @@
 //! For the whole program, outermost first. Each lock is private to the type that is named.
 //!
 //! 1. In `fs`: `Cleaner`, `Numbers`, `Names`, then `Inodes` by ascending stripe. In `index`: `Checkpointer`.
+//!    In `store`: the `Resumable` of a job.
 //! 2. `RootWriter`, `Committer`, the sealing lock of an `Unsealed`, then the gate of `Quorum`.
 //! 3. The poll lock of a `Member`, then the deleting lock of its `Garbage`.
 //! 4. `Writer`, then `Owners` in `fs` and `Layers` in `index`.
@@ -96,6 +97,7 @@ impl Store {
     /// Closes the store without writing anything more.
     pub fn abandon(&self) {
         if self.parts.pool.close() {
+            self.parts.replacer.close();
             self.threads.stop();
         }
     }
@@ -234,14 +236,33 @@ impl Store {
         self.parts.rebuilder.run()
     }
 
-    /// The journal is not read: checkpoint first, which empties it.
+    /// Finishes the scrub that an earlier mount began, or else does a whole one. The journal is not read: checkpoint
+    /// first, which empties it.
     pub fn scrub(&self) -> Result<ScrubStatus> {
-        self.parts.scrubber().run().map(Into::into)
+        self.parts.scrubber.run().map(Into::into)
     }
 
     /// Moves a member. What could not be copied is missing afterwards, for the rebuilder to regenerate.
     pub fn replace(&self, old: &Path, new: &Path) -> Result<()> {
-        self.parts.replacer().run(old, new)
+        self.parts.replacer.run(old, new)
+    }
+
+    /// Begins a scrub as if an earlier mount had.
+    #[cfg(test)]
+    pub fn start_scrub(&self) -> Result<()> {
+        self.parts.scrubber.start()
+    }
+
+    /// Begins a replacement as if an earlier mount had.
+    #[cfg(test)]
+    pub fn start_replace(&self, old: &Path, new: &Path) -> Result<()> {
+        self.parts.replacer.start(old, new)
+    }
+
+    /// Takes one step of each job that no command is running. Returns whether there may be more to do.
+    #[cfg(test)]
+    pub fn advance_jobs(&self) -> Result<bool> {
+        Ok(self.parts.scrubber.step()? | self.parts.replacer.step()?)
     }
 
     /// Does once what the threads would do, commits aside.
@@ -252,6 +273,7 @@ impl Store {
         if !self.options().read_only {
             while self.parts.sealer.step()? {}
             while self.parts.rebuilder.step()? {}
+            while self.advance_jobs()? {}
         }
         self.file_shards();
         Ok(())

@@ -74,7 +74,8 @@ pub enum Command {
     /// Move a member, dead or alive, to another directory
     ///
     /// A member that answers is copied, so the pool keeps all its redundancy meanwhile. One that does not is
-    /// regenerated from the others. Exits as rebuild does.
+    /// regenerated from the others. Exits as rebuild does. After an unmount or a crash the next mount goes on
+    /// copying, and the same command waits for that.
     Replace {
         /// Where the pool is mounted
         #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
@@ -90,7 +91,8 @@ pub enum Command {
     /// Verify everything, heal what is damaged, and name what cannot be healed
     ///
     /// Reads every member in full while the pool stays in use. Exits as rebuild does. Interrupting the command
-    /// does not stop the scrub.
+    /// does not stop the scrub. After an unmount or a crash the next mount goes on with it, and this command waits
+    /// for that.
     Scrub {
         /// Print the final status as JSON
         #[arg(long)]

@@ -10,13 +10,17 @@ use hadafs::code::CELL_BYTES;
 
 use super::history::{put_epoch, read_epoch};
 use super::table::Table;
-use super::{CHECK_BYTES, Chunk, History};
+use super::{CHECK_BYTES, Chunk, History, SavedJobs, SavedReplace, SavedScrub};
 use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, FileName, FileNumber, Incarnation, PoolId, Sequence};
 
 const MAGIC: &[u8; 8] = b"hadafs:R";
 pub const MAX_ROOT_BYTES: usize = 64 << 20;
 pub const MAX_PAGE_FILE_BYTES: usize = 8 << 20;
+
+// The tags of the sections that end a root.
+const SCRUB_SECTION: u32 = 1;
+const REPLACE_SECTION: u32 = 2;
 
 /// Points at a page, and carries its checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -119,6 +123,7 @@ pub struct Root {
     pub scrub: Option<ScrubRecord>,
     /// The index's own.
     pub state: Vec<u8>,
+    pub jobs: SavedJobs,
 }
 
 impl Root {
@@ -155,12 +160,33 @@ impl Root {
                 out.put_u64_le(word);
             }
             wire::put_bytes(out, &self.state);
+            wire::put_list(out, &self.sections(), |(tag, bytes), out| {
+                out.put_u32_le(*tag);
+                wire::put_bytes(out, bytes);
+            });
         })
+    }
+
+    fn sections(&self) -> Vec<(u32, Vec<u8>)> {
+        let scrub = self.jobs.scrub.iter().map(|scrub| (SCRUB_SECTION, scrub.encode()));
+        scrub.chain(self.jobs.replace.iter().map(|replace| (REPLACE_SECTION, replace.encode()))).collect()
+    }
+
+    fn decode_section(&mut self, reader: &mut Reader<'_>) -> Option<()> {
+        match (reader.u32()?, reader.bytes()?) {
+            (SCRUB_SECTION, bytes) => self.jobs.scrub = Some(SavedScrub::decode(bytes)?),
+            (REPLACE_SECTION, bytes) => {
+                self.jobs.replace = Some(SavedReplace::decode(bytes, self.members.len())?);
+            }
+            // One that a reader must know has a feature flag in the label.
+            _ => {}
+        }
+        Some(())
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let reader = &mut Reader::new(wire::unwrap(MAGIC, bytes)?);
-        let root = Self {
+        let mut root = Self {
             pool: PoolId(reader.u128()?),
             history: History::decode(reader)?,
             generation: reader.u64()?,
@@ -180,7 +206,12 @@ impl Root {
             })
             .filter(|scrub| scrub.finished_unix_seconds != 0),
             state: reader.bytes()?.to_vec(),
+            jobs: SavedJobs::default(),
         };
+        // A root of version 1 ends here.
+        if !reader.is_empty() {
+            reader.list(|reader| root.decode_section(reader))?;
+        }
         (reader.is_empty() && root.sequence <= root.history.reached()).then_some(root)
     }
 }
@@ -194,19 +225,20 @@ fn put_member(record: &MemberRecord, out: &mut Vec<u8>) {
     }
 }
 
+pub(super) fn decode_path(bytes: &[u8]) -> Option<PathBuf> {
+    let path = Path::new(OsStr::from_bytes(bytes));
+    (path.is_absolute() && path.components().all(|part| part != Component::ParentDir))
+        .then(|| path.to_owned())
+}
+
 fn read_member(reader: &mut Reader<'_>) -> Option<MemberRecord> {
-    fn path(bytes: &[u8]) -> Option<PathBuf> {
-        let path = Path::new(OsStr::from_bytes(bytes));
-        (path.is_absolute() && path.components().all(|part| part != Component::ParentDir))
-            .then(|| path.to_owned())
-    }
     Some(MemberRecord {
         incarnation: Incarnation(reader.u64()?),
         path: match reader.bytes()? {
             [] => None,
-            bytes => Some(path(bytes)?),
+            bytes => Some(decode_path(bytes)?),
         },
-        mount_point: path(reader.bytes()?)?,
+        mount_point: decode_path(reader.bytes()?)?,
         errors: ErrorCounts { read: reader.u64()?, write: reader.u64()?, checksum: reader.u64()? },
     })
 }
@@ -216,4 +248,32 @@ fn read_page_file(reader: &mut Reader<'_>) -> Option<(FileNumber, PageFile)> {
     let file = PageFile { epoch: read_epoch(reader)?, len_bytes: reader.u32()?, live_bytes: reader.u32()? };
     (file.live_bytes <= file.len_bytes && file.len_bytes as usize <= MAX_PAGE_FILE_BYTES)
         .then_some((number, file))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_root_may_have_no_list_of_sections_or_unknown_ones() {
+        let root = Root {
+            pool: PoolId(7),
+            history: History::new(Epoch { counter: 1, id: 5 }),
+            generation: 3,
+            sequence: 0,
+            members: Vec::new(),
+            page_files: BTreeMap::new(),
+            table: Table::new(),
+            scrub: None,
+            state: vec![2],
+            jobs: SavedJobs::default(),
+        };
+        let encoded = root.encode();
+        let fields = wire::unwrap(MAGIC, &encoded).unwrap().strip_suffix(&[0; 4]).unwrap();
+        let ending_in =
+            |end: &[u8]| Root::decode(&wire::wrap(MAGIC, |out| out.extend([fields, end].concat())));
+        let section = |tag| [1, 0, 0, 0, tag, 0, 0, 0, 2, 0, 0, 0, 9, 9];
+        assert_eq!([ending_in(&[]), ending_in(&section(200))], [Some(root.clone()), Some(root)]);
+        assert_eq!([ending_in(&section(200)[..13]), ending_in(&section(1))], [None, None]);
+    }
 }

@@ -145,6 +145,7 @@ fn first_root(host: &dyn Host, shape: Shape, candidates: &[Candidate]) -> Root {
         table: BTreeMap::new(),
         scrub: None,
         state: Vec::new(),
+        jobs: Default::default(),
     }
 }
 

@@ -9,6 +9,7 @@
 //!
 //! Only this file takes the lock, and only its methods change the contents. Others get a read-only view from [`Catalog::read`].
 
+mod backlog;
 mod changes;
 mod contents;
 mod findings;
@@ -29,16 +30,16 @@ use parking_lot::Mutex;
 use super::batch::{BatchId, Cut};
 use super::unsealed::Unsealed;
 use crate::format::{
-    Bucket, FileName, FileNumber, Geometry, Layout, PageFile, Root, ScrubRecord, SegmentId, SegmentRecord,
-    Sequence, Set, Slot, Span,
+    Bucket, FileName, FileNumber, Geometry, Layout, PageFile, Root, SavedReplace, SavedScrub, ScrubRecord,
+    SegmentId, SegmentRecord, Sequence, Set, Slot, Span,
 };
 use crate::member::{Directory, Identity, Member, Session, State};
 use crate::pool::{Ack, Pool, Signal};
+use backlog::Backlog;
 pub use changes::{FrameContents, Obsolete, TableChanges};
 pub use contents::Contents;
 use findings::Findings;
-use inventory::Inventory;
-pub use inventory::{Holding, Item};
+pub use inventory::{Holding, Inventory, Item};
 pub use journals::JournalFile;
 use journals::Journals;
 use roots::Roots;
@@ -50,6 +51,8 @@ use usage::Usage;
 pub struct Catalog {
     /// Notified when there may be something new to repair.
     pub repairs_due: Arc<Signal>,
+    /// Told of every file that a member is given.
+    pub backlog: Backlog,
     pool: Arc<Pool>,
     full: Geometry,
     contents: Mutex<Contents>,
@@ -58,8 +61,10 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(pool: &Arc<Pool>, full: Geometry, root: Arc<Root>) -> Self {
-        let contents = Mutex::new(Contents::new(pool.clone(), full, root));
-        Self { repairs_due: Arc::default(), pool: pool.clone(), full, contents, changes: AtomicU64::new(0) }
+        let mut contents = Contents::new(pool.clone(), full, root.clone());
+        contents.findings.jobs_mut().clone_from(&root.jobs);
+        let (repairs_due, backlog, changes) = Default::default();
+        Self { repairs_due, backlog, pool: pool.clone(), full, contents: Mutex::new(contents), changes }
     }
 
     /// Nothing changes while `view` runs. It must not wait, or call the catalog.
@@ -125,6 +130,7 @@ impl Catalog {
         let _closed_outside_the_lock = member.attach(directory, self.pool.new_session(), state);
         if self.pool.members.is_current(member) {
             contents.take_stock(member, files);
+            self.backlog.doubt(member.slot);
         }
         drop(contents);
         self.repairs_due.notify();
@@ -141,6 +147,7 @@ impl Catalog {
         if self.pool.members.is_current(member) {
             member.temporaries.identify(temporary, Identity::Whole(name));
             contents.note_file(member.slot, name);
+            self.backlog.doubt(member.slot);
         }
     }
 
@@ -173,24 +180,33 @@ impl Catalog {
         contents.unchecked.of_mut(slot).remove(&bucket);
         let (gained, lost) =
             (contents.note_shards(slot, found, true), contents.note_shards(slot, missing, false));
+        if gained > 0 {
+            self.backlog.doubt(slot);
+        }
         if gained + lost > 0 {
             self.repairs_due.notify();
         }
         lost
     }
 
-    /// Gives a slot to `successor`, with the durable root that names it.
+    /// Gives a slot to `successor`, with the durable root that names it. One that `is_exact_copy` has every file
+    /// that the slot is known to hold, and no older state, which spares a walk of the segments.
     pub fn replace_member(
         &self,
         successor: &Arc<Member>,
         files: &[FileName],
+        is_exact_copy: bool,
         root: Root,
         acks: &[Ack],
     ) -> Obsolete {
         let mut contents = self.contents.lock();
         self.pool.members.replace(successor.clone());
         let obsolete = self.switch_root(&mut contents, Arc::new(root), acks);
-        contents.take_stock(successor, files);
+        if is_exact_copy && !self.backlog.is_in_doubt() {
+            contents.take_over(successor.slot, files);
+        } else {
+            contents.take_stock(successor, files);
+        }
         contents.findings.retry_all();
         self.repairs_due.notify();
         obsolete
@@ -258,6 +274,7 @@ impl Catalog {
         let exists = contents.seal(id, layout, self.pool.members.holders(acks));
         if exists {
             contents.inventory.note_unlogged(id);
+            self.backlog.add(Item::Segment(id), self.pool.members.holders(acks));
             self.changes.fetch_add(1, Relaxed);
         }
         exists
@@ -273,6 +290,7 @@ impl Catalog {
         let mut contents = self.contents.lock();
         let held = self.pool.members.holders(acks);
         assert!(contents.seal(id, layout, held), "a pinned segment stays");
+        self.backlog.add(Item::Segment(id), held);
         self.changes.fetch_add(1, Relaxed);
         (held, contents.roots.established())
     }
@@ -396,6 +414,7 @@ impl Catalog {
         let mut contents = self.contents.lock();
         for (number, file, acks) in pages {
             contents.inventory.add_pages(*number, *file, self.pool.members.holders(acks));
+            self.backlog.add(Item::Pages(*number), self.pool.members.holders(acks));
         }
         self.switch_root(&mut contents, root, acks)
     }
@@ -452,6 +471,7 @@ impl Catalog {
     pub fn note_regenerated(&self, item: Item, acks: &[Ack], whole: Set) -> bool {
         let mut contents = self.contents.lock();
         let written = self.pool.members.holders(acks);
+        self.backlog.add(item, written);
         contents.inventory.update(item, |holding| {
             holding.held = holding.held.or(written);
             holding.damaged = holding.damaged.minus(written).or(written.minus(whole));
@@ -494,7 +514,20 @@ impl Catalog {
         self.contents.lock().findings.retain_losses(test);
     }
 
+    /// Records a scrub that has run to its end.
     pub fn note_scrub(&self, record: ScrubRecord) {
-        self.contents.lock().findings.note_scrub(Some(record));
+        let findings = &mut self.contents.lock().findings;
+        findings.note_scrub(Some(record));
+        findings.jobs_mut().scrub = None;
+    }
+
+    /// Sets what the next root will say about a running scrub.
+    pub fn save_scrub(&self, scrub: Option<SavedScrub>) {
+        self.contents.lock().findings.jobs_mut().scrub = scrub;
+    }
+
+    /// Sets what the next root will say about a running replacement.
+    pub fn save_replace(&self, replace: Option<SavedReplace>) {
+        self.contents.lock().findings.jobs_mut().replace = replace;
     }
 }

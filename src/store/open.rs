@@ -66,6 +66,7 @@ pub fn open(
             ..slot.record.clone()
         };
         root.members = discovery.slots.iter().zip(&root.members).map(record).collect();
+        review_replacement(&mut root, &mut discovery);
     }
     let Discovery { shape, slots, mut warnings, .. } = discovery;
     if counter.is_some() && slots.iter().flat_map(|slot| &slot.found).any(|found| found.survey.is_outdated) {
@@ -85,6 +86,19 @@ pub fn open(
         .and_then(|()| start(&parts, &recovery, older.is_some()));
     started.inspect_err(|_| _ = parts.pool.close())?;
     Ok((parts, warnings, Recovered { state, records: recovery.take_records() }))
+}
+
+/// Drops a saved replacement if the pool has moved: this may be a copy, and the successor the original's.
+fn review_replacement(root: &mut Root, discovery: &mut Discovery) {
+    let Some(successor) = root.jobs.replace.as_ref().map(|replace| replace.path.clone()) else { return };
+    if root.members.iter().zip(&discovery.root.members).any(|(now, before)| now.path != before.path) {
+        log::warn!("gave up moving a member to {}: the members' paths have changed", printable(&successor));
+        root.jobs.replace = None;
+    } else {
+        let is_about_it =
+            |warning: &_| matches!(warning, Warning::LeftUntouched { path, .. } if *path == successor);
+        discovery.warnings.retain(|warning| !is_about_it(warning));
+    }
 }
 
 fn load_catalog(parts: &Parts, slots: Vec<Finding>, recovery: &Recovery) -> Result<()> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::catalog::Catalog;
 use super::coder::Coder;
 use super::read::{Damage, PageReader, Reader, ShardReader};
-use super::repair::{Courtesy, Job, Pace, Rebuilder, Replacer, Scrubber};
+use super::repair::{Courtesy, Job, Pace, Rebuilder, Replacer, Scrubber, Successors, Switcher};
 use super::restore::{Filler, LossFinder, Regenerator};
 use super::space::{Ballast, Budget};
 use super::status::Reporter;
@@ -42,21 +42,19 @@ pub struct Parts {
     pub pages: Arc<PageReader>,
     pub reader: Arc<Reader>,
     pub losses: Arc<LossFinder>,
-    pub regenerator: Arc<Regenerator>,
     pub filler: Arc<Filler>,
     pub writer: Arc<Writer>,
     pub sealer: Arc<Sealer>,
     pub committer: Arc<Committer>,
-    pub roots: RootWriter,
-    pub schedule: Schedule,
+    pub roots: Arc<RootWriter>,
+    pub schedule: Arc<Schedule>,
     pub mover: Mover,
-    pub labeller: Arc<Labeller>,
     pub filer: Arc<Filer>,
     pub walker: Arc<Walker>,
     pub monitor: Arc<Monitor>,
     pub rebuilder: Arc<Rebuilder>,
-    pub scrub: Job,
-    pub replacement: Job,
+    pub scrubber: Arc<Scrubber>,
+    pub replacer: Arc<Replacer>,
 }
 
 impl Parts {
@@ -82,8 +80,8 @@ impl Parts {
         let sealer = Arc::new(Sealer::new(&pool, &catalog, &coder, &ballast, &sweeper));
         let journal = Journal::new(&pool, &catalog, &budget, &filler, &sweeper, full);
         let committer = Arc::new(Committer::new(&pool, &catalog, &writer, &sealer, &sweeper, journal, full));
-        let roots = RootWriter::new(&pool);
-        let schedule = Schedule::new(&pool, &catalog, &budget, &writer);
+        let roots = Arc::new(RootWriter::new(&pool));
+        let schedule = Arc::new(Schedule::new(&pool, &catalog, &budget, &writer));
         let mover = Mover::new(&pool, &catalog, &coder, &writer, &sweeper);
 
         let labeller = Arc::new(Labeller::new(&pool, &catalog, &budget));
@@ -107,8 +105,23 @@ impl Parts {
         let job = |courtesy, rate_bytes| Job::new(&pool.lifecycle, Pace { courtesy, rate_bytes });
         let rebuild = job(courtesy.clone(), pool.options.rebuild_rate_bytes);
         let rebuilder = Arc::new(Rebuilder::new(&pool, &catalog, &regenerator, &filler, &monitor, rebuild));
+        let scrub = job(courtesy, None);
+        let scrubber =
+            Arc::new(Scrubber::new(&pool, &catalog, &damage, &regenerator, &roots, &monitor, scrub));
+        let switcher = Switcher {
+            pool: pool.clone(),
+            catalog: catalog.clone(),
+            sweeper: sweeper.clone(),
+            filler: filler.clone(),
+            committer: committer.clone(),
+            roots: roots.clone(),
+            schedule: schedule.clone(),
+            monitor: monitor.clone(),
+        };
         // A replacement must overtake the writers to finish, so it does not give way to them.
-        let (scrub, replacement) = (job(courtesy, None), job(None, None));
+        let (successors, replacement) = (Successors::new(&pool, &catalog, &labeller), job(None, None));
+        let replacer =
+            Arc::new(Replacer::new(&pool, &catalog, &regenerator, &filer, successors, switcher, replacement));
         Self {
             pool,
             catalog,
@@ -120,7 +133,6 @@ impl Parts {
             pages,
             reader,
             losses,
-            regenerator,
             filler,
             writer,
             sealer,
@@ -128,13 +140,12 @@ impl Parts {
             roots,
             schedule,
             mover,
-            labeller,
             filer,
             walker,
             monitor,
             rebuilder,
-            scrub,
-            replacement,
+            scrubber,
+            replacer,
         }
     }
 
@@ -150,44 +161,9 @@ impl Parts {
         CheckpointParts { pool, catalog, ballast, sweeper, pages, filler, writer, committer, roots, schedule }
     }
 
-    pub fn scrubber(&self) -> Scrubber<'_> {
-        let Self { pool, catalog, damage, regenerator, roots, monitor, scrub: job, .. } = self;
-        Scrubber { pool, catalog, damage, regenerator, roots, monitor, job }
-    }
-
-    pub fn replacer(&self) -> Replacer<'_> {
-        let Self {
-            pool,
-            catalog,
-            sweeper,
-            regenerator,
-            filler,
-            committer,
-            roots,
-            schedule,
-            labeller,
-            monitor,
-            replacement: job,
-            ..
-        } = self;
-        Replacer {
-            pool,
-            catalog,
-            sweeper,
-            regenerator,
-            filler,
-            committer,
-            roots,
-            schedule,
-            labeller,
-            monitor,
-            job,
-        }
-    }
-
     pub fn reporter(&self) -> Reporter<'_> {
-        let Self { pool, catalog, budget, shards, mover, rebuilder, scrub, replacement, .. } = self;
-        Reporter { pool, catalog, budget, shards, mover, rebuilder, scrub, replacement }
+        let Self { pool, catalog, budget, shards, mover, rebuilder, scrubber, replacer, .. } = self;
+        Reporter { pool, catalog, budget, shards, mover, rebuilder, scrubber, replacer }
     }
 
     /// What the background threads should do.
@@ -245,6 +221,15 @@ impl Parts {
                 step: rebuild,
             },
         ]);
+        // Only a job that an earlier mount left needs a thread.
+        let resume = |name, step| Task { name, threads: 1, signal: Arc::default(), period: SECOND, step };
+        let (scrubber, replacer) = (self.scrubber.clone(), self.replacer.clone());
+        if scrubber.running().is_some() {
+            tasks.push(resume("scrubber", Box::new(move || scrubber.step())));
+        }
+        if replacer.running().is_some() {
+            tasks.push(resume("replacer", Box::new(move || replacer.step())));
+        }
         tasks
     }
 }

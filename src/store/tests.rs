@@ -4,6 +4,7 @@ mod faults;
 mod locks;
 mod opening;
 mod parity;
+mod resuming;
 mod simulated;
 
 use std::fs;

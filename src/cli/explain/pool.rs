@@ -82,6 +82,8 @@ fn for_refusal(refusal: &Refusal) -> Option<&'static str> {
         | NoOlderState
         | NotMember { .. }
         | Unfit { .. }
+        | SuccessorIsGone
+        | MemberWasExchanged(_)
         | Thread { .. } => return None,
     })
 }

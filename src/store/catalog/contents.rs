@@ -246,6 +246,13 @@ impl Contents {
         self.roots.set_older_state(slot, older);
     }
 
+    /// Enters a new member, with its sorted listing, as holding what the slot's last one did.
+    pub(super) fn take_over(&mut self, slot: Slot, files: &[FileName]) {
+        self.synced = self.synced.without(slot.index());
+        *self.unchecked.of_mut(slot) = Bucket::all_in(files).collect();
+        self.roots.set_older_state(slot, None);
+    }
+
     /// Believes a member's sorted listing over what was known of it. Returns whether it holds every item.
     fn reconcile(&mut self, slot: Slot, files: &[FileName]) -> bool {
         let (has, mut has_shard) = (|name: FileName| files.binary_search(&name).is_ok(), shard_finder(files));

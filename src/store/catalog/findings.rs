@@ -1,9 +1,10 @@
-//! What repairs and scrubs have found to be beyond repair. Only the last scrub's record outlives the mount.
+//! What repairs and scrubs have found to be beyond repair, and how far the running ones are. Only the last
+//! scrub's record and the saved jobs outlive the mount.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Item;
-use crate::format::{ScrubRecord, SegmentId, Set, Span};
+use crate::format::{SavedJobs, ScrubRecord, SegmentId, Set, Span};
 
 #[derive(Default)]
 pub struct Findings {
@@ -18,6 +19,8 @@ pub struct Findings {
     /// Segments that were searched for lost bytes, each with the slots that then had it intact.
     searched: BTreeMap<SegmentId, Set>,
     last_scrub: Option<ScrubRecord>,
+    /// As the next root should have them.
+    jobs: SavedJobs,
 }
 
 impl Findings {
@@ -44,6 +47,14 @@ impl Findings {
 
     pub fn last_scrub(&self) -> Option<ScrubRecord> {
         self.last_scrub
+    }
+
+    pub fn jobs(&self) -> &SavedJobs {
+        &self.jobs
+    }
+
+    pub(super) fn jobs_mut(&mut self) -> &mut SavedJobs {
+        &mut self.jobs
     }
 
     pub(super) fn note_scrub(&mut self, record: Option<ScrubRecord>) {

@@ -129,6 +129,7 @@ impl Inventory {
     }
 
     /// In order.
+    #[cfg(test)]
     pub fn items(&self) -> impl Iterator<Item = (Item, Holding)> {
         self.items_from(Item::Pages(FileNumber(0)))
     }

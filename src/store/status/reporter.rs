@@ -8,7 +8,7 @@ use crate::member::{Member, State};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents, Holding, Item};
 use crate::store::read::ShardReader;
-use crate::store::repair::{Job, Progress, Rebuilder};
+use crate::store::repair::{Progress, Rebuilder, Replacer, Scrubber};
 use crate::store::restore::Work;
 use crate::store::space::Budget;
 use crate::store::write::Mover;
@@ -21,8 +21,8 @@ pub struct Reporter<'a> {
     pub shards: &'a ShardReader,
     pub mover: &'a Mover,
     pub rebuilder: &'a Rebuilder,
-    pub scrub: &'a Job,
-    pub replacement: &'a Job,
+    pub scrubber: &'a Scrubber,
+    pub replacer: &'a Replacer,
 }
 
 impl Reporter<'_> {
@@ -81,7 +81,7 @@ impl Reporter<'_> {
             rebuild: self
                 .rebuild_status(online.map(|(_, status)| status.missing_bytes).sum(), is_regenerating),
             scrub: self.scrub_status(),
-            copy: self.replacement.running().map(copy),
+            copy: self.replacer.running().map(copy),
             members,
         }
     }
@@ -162,7 +162,7 @@ impl Reporter<'_> {
     }
 
     fn scrub_status(&self) -> Option<ScrubStatus> {
-        let running = self.scrub.running().map(|Progress { work, total_bytes, .. }| ScrubStatus {
+        let running = self.scrubber.running().map(|Progress { work, total_bytes, .. }| ScrubStatus {
             running: true,
             checked_bytes: work.read_bytes,
             total_bytes,

@@ -151,6 +151,7 @@ impl<'a> Checkpoint<'a> {
         self.parts.filler.fill_enough_members()?;
         let filled = self.parts.catalog.read(|contents| {
             root.scrub = contents.findings.last_scrub();
+            root.jobs.clone_from(contents.findings.jobs());
             root.members = self.member_records(contents);
             let new_pages =
                 self.pages.written().iter().map(|(_, _, acks)| self.parts.pool.members.holders(acks));

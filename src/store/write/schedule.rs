@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::Writer;
+use crate::format::SavedJobs;
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents};
 use crate::store::space::{Budget, MIN_IDLE_JOURNAL_BYTES};
@@ -12,6 +15,8 @@ use crate::store::space::{Budget, MIN_IDLE_JOURNAL_BYTES};
 /// After this long without a change, a journal worth the effort is checkpointed, which also seals the tail.
 const IDLE: Duration = Duration::from_secs(3);
 const MAX_JOURNAL_FILES: usize = 64;
+/// About as much of a scrub or a replacement is done again after a crash.
+const JOB_SAVE_PERIOD: Duration = Duration::from_secs(30);
 
 pub struct Schedule {
     pool: Arc<Pool>,
@@ -22,6 +27,8 @@ pub struct Schedule {
     has_failed: AtomicBool,
     /// The last checkpoint left sparse page files behind.
     has_pages_to_move: AtomicBool,
+    /// When the last checkpoint ended.
+    saved_at: Mutex<Instant>,
 }
 
 impl Schedule {
@@ -35,6 +42,7 @@ impl Schedule {
             is_requested,
             has_failed,
             has_pages_to_move,
+            saved_at: Mutex::new(Instant::now()),
         }
     }
 
@@ -53,7 +61,17 @@ impl Schedule {
                 || contents.is_journal_exposed()
                 || contents.findings.last_scrub() != contents.roots.current().scrub
                 || self.has_member_news(contents)
+                || self.has_job_news(contents)
         })
+    }
+
+    /// Whether a job has begun or ended since the root was written, or has gone on for long enough.
+    fn has_job_news(&self, contents: &Contents) -> bool {
+        let (jobs, saved) = (contents.findings.jobs(), &contents.roots.current().jobs);
+        let running = |jobs: &SavedJobs| {
+            (jobs.scrub.is_some(), jobs.replace.as_ref().map(|replace| replace.incarnation))
+        };
+        running(jobs) != running(saved) || jobs != saved && self.saved_at.lock().elapsed() >= JOB_SAVE_PERIOD
     }
 
     /// Whether a stand-in has become complete, or a member has had errors, since the root was written.
@@ -71,6 +89,7 @@ impl Schedule {
             !contents.journals.files().is_empty()
                 || contents.inventory.has_unlogged()
                 || contents.roots.stale_chunks().next().is_some()
+                || *contents.findings.jobs() != contents.roots.current().jobs
         })
     }
 
@@ -102,5 +121,6 @@ impl Schedule {
         self.has_failed.store(false, Relaxed);
         self.is_requested.fetch_and(!was_requested, Relaxed);
         self.has_pages_to_move.store(has_pages_to_move, Relaxed);
+        *self.saved_at.lock() = Instant::now();
     }
 }

@@ -35,6 +35,25 @@ fn sample_root() -> Vec<u8> {
         mount_point: "/a".into(),
         errors: ErrorCounts::default(),
     };
+    let scrub = SavedScrub {
+        next: Position::Pages(FileNumber(4)),
+        end: SEGMENT,
+        total_bytes: 9,
+        checked_bytes: 8,
+        damaged_files: 7,
+        healed_files: 6,
+        lost_bytes: 5,
+        with_losses: vec![Position::Pages(FileNumber(3))],
+    };
+    let replace = SavedReplace {
+        slot: Slot(1),
+        path: "/c/.d".into(),
+        incarnation: Incarnation(2),
+        next: Position::Segment(SEGMENT),
+        copied_bytes: 3,
+        total_bytes: 4,
+        failed: vec![Position::Segment(SegmentId(1))],
+    };
     let root = Root {
         pool: PoolId(7),
         history,
@@ -48,14 +67,18 @@ fn sample_root() -> Vec<u8> {
         table: BTreeMap::from([(Chunk::of(SEGMENT), PageRef::from_bytes(&[1; PageRef::BYTES]))]),
         scrub: Some(ScrubRecord { finished_unix_seconds: 1, ..ScrubRecord::default() }),
         state: vec![2; PageRef::BYTES],
+        jobs: SavedJobs { scrub: Some(scrub), replace: Some(replace) },
     };
+    assert_eq!(Root::decode(&root.encode()).as_ref(), Some(&root));
     wire::unwrap(ROOT_MAGIC, &root.encode()).unwrap().into()
 }
 
 fn root(body: &[u8]) -> bool {
     let Some(root) = Root::decode(&wire::wrap(ROOT_MAGIC, |out| out.extend(body))) else { return false };
     assert_eq!(Root::decode(&root.encode()).as_ref(), Some(&root));
-    for path in root.members.iter().flat_map(|record| record.path.iter().chain([&record.mount_point])) {
+    assert!(root.jobs.replace.iter().all(|replace| replace.slot.index() < root.members.len()));
+    let paths = root.members.iter().flat_map(|record| record.path.iter().chain([&record.mount_point]));
+    for path in paths.chain(root.jobs.replace.iter().map(|replace| &replace.path)) {
         assert!(path.is_absolute() && path.components().all(|part| part != Component::ParentDir));
     }
     assert!(root.page_files.values().all(|file| file.file_bytes() <= 2 * MAX_PAGE_FILE_BYTES));
