@@ -8,6 +8,7 @@
 //! and return, are hidden, exchanged, restored and filled. No operation may fail, except for space on a full
 //! member and while more members are away than there are parities.
 
+mod conversion;
 mod forgery;
 mod found;
 mod harm;
@@ -112,6 +113,7 @@ fn power_cuts_at_random_among_faults() {
         ));
         if wanted.is_some() && (seed % 25 == 24 || seed % 8 < 2) {
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::ALL);
+            tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::RESUMING);
             println!("seeds {first_seed} to {seed}: {tally:?}");
         }
         if tally.crash_states >= wanted.unwrap_or(700) {
@@ -121,6 +123,15 @@ fn power_cuts_at_random_among_faults() {
     println!("in all: {tally:?}");
     assert!(tally.beyond_parity > 0, "{tally:?}");
     assert!(tally.decoded_bytes > 0 && tally.rolled_back > 0 && tally.cleaned_segments > 0, "{tally:?}");
+}
+
+#[test]
+fn scrubs_and_replacements_go_on_after_power_cuts() {
+    for (shape, seed) in [(SHAPES[0], 2), (SHAPES[1], 1)] {
+        let tally = check_short(shape, seed, &workloads::RESUMING);
+        println!("{shape:?}: {tally:?}");
+        assert!(tally.resumed_scrubs >= 20 && tally.resumed_replacements >= 20, "{tally:?}");
+    }
 }
 
 #[test]

@@ -61,6 +61,15 @@ impl Found {
         Ok(Found { state, unreadable })
     }
 
+    /// As a model, in which every byte was written before the first change.
+    pub fn into_state(mut self) -> State {
+        assert!(self.is_whole());
+        for node in self.state.nodes.values_mut().filter(|node| !node.bytes.is_empty()).map(Rc::make_mut) {
+            node.writes.push((0..node.bytes.len(), ChangeId::default()));
+        }
+        self.state
+    }
+
     pub fn is_whole(&self) -> bool {
         self.unreadable.is_empty()
     }

@@ -2,10 +2,13 @@
 
 mod backup;
 mod crash;
+mod frozen;
+mod jobs;
 mod members;
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +22,9 @@ use super::model::{Change, State};
 use super::{Failure, Verdict, ensure};
 use crate::fs::{self, Fs, Ino};
 use crate::pool::{self, CreateOptions, Safeguard};
-use crate::store::{self, Options};
+use crate::store::{self, Options, Store};
 use crate::testing::disk::{IgnoredSync, SimHost};
+pub use frozen::Frozen;
 
 /// Data and parity shards.
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +59,15 @@ pub enum Action {
     Relieve,
     /// Ends the members' faults, then rebuilds and scrubs until the pool is healthy.
     Heal,
+    /// Joins the replacement that is under way, or else makes a whole one.
     Replace,
+    /// These two begin a job, and leave it to the background.
+    StartReplace,
+    StartScrub,
+    /// One step of each such job.
+    Advance,
+    /// Of a pool that is not mounted.
+    Mount,
     Remount,
     /// Copies every member as it is.
     BackUp,
@@ -78,6 +90,11 @@ pub struct Tally {
     pub beyond_parity: u64,
     /// Mounts that were refused because the members held a whole, older state.
     pub older_states: u64,
+    /// Mounts that went on with a job that had done something.
+    pub resumed_scrubs: u64,
+    pub resumed_replacements: u64,
+    /// Crashes that left labels of both format versions.
+    pub half_converted: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -88,6 +105,9 @@ impl std::ops::AddAssign for Tally {
         self.cleaned_segments += other.cleaned_segments;
         self.beyond_parity += other.beyond_parity;
         self.older_states += other.older_states;
+        self.resumed_scrubs += other.resumed_scrubs;
+        self.resumed_replacements += other.resumed_replacements;
+        self.half_converted += other.half_converted;
     }
 }
 
@@ -102,10 +122,32 @@ struct Promise {
     undone: Vec<(usize, Rc<State>)>,
     ledger: Ledger,
     used_inodes: BTreeSet<Ino>,
-    /// Each slot's path, then its successor's while a crash may or may not have replaced it.
+    /// Each slot's path, then its successors' while one of them may take over.
     homes: Vec<Vec<Home>>,
+    /// The slot that was last given a successor.
+    moving: Option<usize>,
     is_damaged: bool,
     is_full: bool,
+    /// The last epoch that wrote format version 1, if any did.
+    last_old_counter: Option<u32>,
+}
+
+impl Promise {
+    /// For an empty pool.
+    fn new(parity: usize, paths: Vec<PathBuf>) -> Promise {
+        Promise {
+            states: vec![Rc::new(State::empty())],
+            synced: 0,
+            undone: Vec::new(),
+            ledger: Ledger::new(parity),
+            used_inodes: BTreeSet::new(),
+            homes: paths.into_iter().map(|path| vec![Home::new(path)]).collect(),
+            moving: None,
+            is_damaged: false,
+            is_full: false,
+            last_old_counter: None,
+        }
+    }
 }
 
 /// A copy of the machine, and the promise that stood when it was taken.
@@ -158,16 +200,7 @@ impl Run {
             Some(Sabotage::Safeguard(safeguard)) => options.omitted = Some(safeguard),
             None => {}
         }
-        let promise = Promise {
-            states: vec![Rc::new(State::empty())],
-            synced: 0,
-            undone: Vec::new(),
-            ledger: Ledger::new(parity),
-            used_inodes: BTreeSet::new(),
-            homes: paths.into_iter().map(|path| vec![Home::new(path)]).collect(),
-            is_damaged: false,
-            is_full: false,
-        };
+        let promise = Promise::new(parity, paths);
         let mut run = Run::new(shape, options, (host, promise), !seed);
         run.story.push(format!("{shape:?}, seed {seed}"));
         run.narrate(Run::mount)?;
@@ -234,6 +267,10 @@ impl Run {
             if !run.crash_and_write()? {
                 return Ok(());
             }
+            if run.promise.moving.is_some() {
+                run.perform(&Action::Series(&[Action::Clean, Action::Verify]))?;
+                return run.crash_and_write().map(drop);
+            }
             // Whatever the absent members hold must not come back to life, even if they alone are left.
             match run.rng.u8(..8) {
                 0 => run.perform(&Action::Relieve)?,
@@ -258,6 +295,7 @@ impl Run {
     /// Returns false if so much was lost that the pool could only be salvaged.
     fn crash_and_write(&mut self) -> Verdict<bool> {
         self.crash(true);
+        self.check_conversion()?;
         self.tally.crash_states += 1;
         self.tally.beyond_parity += u64::from(!self.promise.ledger.owes_everything());
         if !self.keeps_its_index(&self.promise.ledger) {
@@ -295,12 +333,17 @@ impl Run {
             Action::Verify => self.verify()?,
             Action::Hurt(harm) => self.hurt(harm),
             Action::Storm | Action::Squeeze | Action::Outage | Action::RestoreMany if !self.is_sound() => {}
+            Action::RestoreMany if self.promise.moving.is_some() => {}
             Action::Storm => self.storm(),
             Action::Squeeze => self.squeeze(),
             Action::Outage => self.outage()?,
             Action::Relieve => self.relieve(),
             Action::Heal => self.heal()?,
-            Action::Replace => self.replace()?,
+            Action::Replace => self.replace(Store::replace)?,
+            Action::StartReplace => self.replace(Store::start_replace)?,
+            Action::StartScrub => self.fs().store().start_scrub()?,
+            Action::Advance => self.advance_jobs()?,
+            Action::Mount => self.mount()?,
             Action::Remount => {
                 self.save(Fs::close)?;
                 self.unplug();
@@ -315,6 +358,7 @@ impl Run {
             Action::Series(actions) => actions.iter().try_for_each(|action| self.perform(action))?,
         }
         self.collect_moments();
+        self.follow_members();
         Ok(())
     }
 

@@ -67,6 +67,24 @@ pub const STAND_IN: Short = Short {
 };
 pub const RESTORE: Short = Short { setup: &[POPULATE], actions: &[RestoreMany] };
 
+const STEPS: Action = Series(&[Advance, Advance, Advance]);
+
+/// Jobs are saved halfway, the pool changes, and they go on in another mount.
+pub const RESUMING: [Short; 3] = [
+    Short {
+        setup: &[ANCHOR, POPULATE, Checkpoint, Hurt(Harm::Rot), StartScrub, STEPS],
+        actions: &[Checkpoint, Advance, Remount, Heal],
+    },
+    Short {
+        setup: &[ANCHOR, POPULATE, StartReplace, STEPS, Checkpoint, Advance],
+        actions: &[Do(Write), Sync, Remount, Do(Patch), Sync, Clean],
+    },
+    Short {
+        setup: &[ANCHOR, POPULATE, StartReplace, STEPS, Checkpoint, Fragment, Tidy, CrashIn(&Advance)],
+        actions: &[Advance, Replace],
+    },
+];
+
 /// Shards are filed, and then their buckets are emptied.
 pub const FILE: Short = Short {
     setup: &[ANCHOR, Do(Create), Do(Write), Do(Write), Do(Write), Sync],
@@ -96,7 +114,7 @@ pub const ALL: [Short; 17] = [
 pub fn random_action(rng: &mut Rng) -> Action {
     const INTERRUPTED: [Action; 11] =
         [File, Sync, Sync, Checkpoint, Clean, Tidy, Poll, Heal, Replace, Remount, CrashIn(&Sync)];
-    match rng.u8(..126) {
+    match rng.u8(..134) {
         0..52 => Do(Change::pick(rng)),
         52..68 => Sync,
         68..73 => Checkpoint,
@@ -113,6 +131,9 @@ pub fn random_action(rng: &mut Rng) -> Action {
         108..111 => rng.choice([Replace, Remount, Remount]).unwrap(),
         111..113 => BackUp,
         113..119 => File,
+        126 => Series(&[StartScrub, Advance, Checkpoint]),
+        127..129 => Series(&[StartReplace, STEPS, Checkpoint]),
+        129.. => Advance,
         _ => CrashIn(&INTERRUPTED[rng.usize(..INTERRUPTED.len())]),
     }
 }

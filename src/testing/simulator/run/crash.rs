@@ -127,12 +127,9 @@ impl Run {
         self.tally.rolled_back += u64::from(position + 1 < self.promise.states.len());
         self.promise.undone.extend(self.promise.states.drain(position + 1..).map(|state| (position, state)));
         self.promise.used_inodes.extend(self.promise.states[position].inodes());
-        for (homes, member) in self.promise.homes.iter_mut().zip(fs.store().progress().members) {
-            homes.retain(|home| home.path.to_str() == member.path.as_deref());
-            ensure(homes.len() == 1, || format!("a member strayed: {member:?}"))?;
-        }
         fs.audit();
         self.fs = Some(fs);
+        self.find_members()?;
         self.save(|fs| fs.store().commit())
     }
 

@@ -2,7 +2,7 @@
 
 use super::{Action, Run};
 use crate::store::PoolState;
-use crate::testing::disk::{Fault, SimHost};
+use crate::testing::disk::Fault;
 use crate::testing::simulator::harm::{Harm, Home};
 use crate::testing::simulator::ledger::Ledger;
 use crate::testing::simulator::model::Change;
@@ -139,6 +139,9 @@ impl Run {
         self.give_up_losses()?;
         let fs = self.fs();
         fs.store().rebuild()?;
+        // A successor has suffered with its member, and a scrub may have passed what has rotted since.
+        self.finish_jobs()?;
+        fs.store().rebuild()?;
         fs.index().checkpoint()?;
         if self.promise.is_damaged {
             let scrub = fs.store().scrub()?;
@@ -150,6 +153,7 @@ impl Run {
             format!("{status:?}")
         })?;
         self.collect_moments();
+        self.forget_successors();
         self.promise.ledger.note_caught_up();
         (self.promise.is_damaged, self.promise.is_full) = (false, false);
         self.save(|fs| fs.store().reclaim())?;
@@ -167,24 +171,5 @@ impl Run {
             let is_tidy = [count("shard"), count("root"), count("tmp")] == [segments, 1, 0];
             ensure(is_tidy, || format!("with {segments} segments, {} holds {names:?}", path.display()))
         })
-    }
-
-    pub(super) fn replace(&mut self) -> Verdict {
-        // A replace may fail cleanly when members are full or all are failing.
-        if !self.promise.ledger.owes_everything() || self.promise.is_full {
-            return Ok(());
-        }
-        let (slot, new) =
-            (self.rng.usize(..self.promise.homes.len()), SimHost::path(self.rng.usize(100..1 << 30)));
-        self.story.push(format!("slot {slot} by {}", new.display()));
-        self.promise.homes[slot].push(Home::new(new.clone()));
-        // What is left behind in a member that is away is not there for the pool any more.
-        if self.promise.ledger.away().contains(slot) {
-            self.promise.ledger.note_wiped(slot);
-        }
-        self.fs().store().replace(&self.promise.homes[slot][0].path, &new)?;
-        self.collect_moments();
-        self.promise.homes[slot].remove(0);
-        Ok(())
     }
 }
