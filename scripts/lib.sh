@@ -6,6 +6,9 @@ CACHE=${HADAFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/hadafs}
 TARGET=$(realpath -m "${CARGO_TARGET_DIR:-$ROOT/target}")
 RELEASE=$TARGET/release
 export FLAKY_DISK=$TARGET/debug/examples/flaky-disk
+# The release that wrote format version 1.
+VERSION_1_COMMIT=63f9bd8fd98695f43c5976c9832fbf6f879040e7
+export HADAFS_V1=$CACHE/hadafs-$VERSION_1_COMMIT
 PATH=$CACHE/tools/bin:$PATH:/usr/sbin:/sbin
 
 die() {
@@ -86,6 +89,25 @@ build_release() {
 build_flaky_disk() {
     cargo build --locked --manifest-path "$ROOT/Cargo.toml" --example flaky-disk
 }
+
+# Builds $HADAFS_V1 from this repository's history, unless the cache has it.
+build_version_1() (
+    set -euo pipefail
+    mkdir -p "$CACHE"
+    exec 9>"$HADAFS_V1.lock"
+    flock 9
+    [[ ! -x $HADAFS_V1 ]] || exit 0
+    git -C "$ROOT" cat-file -e "$VERSION_1_COMMIT^{commit}" ||
+        die "the upgrade test builds commit $VERSION_1_COMMIT, which is not here. It needs a git clone with full history: try 'git fetch --unshallow'."
+    echo "Building the release of format version 1"
+    tree=$(mktemp -d "$CACHE/build.XXXXXX")
+    trap 'rm -rf "$tree"' EXIT
+    git -C "$ROOT" archive "$VERSION_1_COMMIT" | tar -x -C "$tree"
+    # It only ever sees small pools, so optimising it would only delay the first run.
+    CARGO_PROFILE_DEV_OPT_LEVEL=0 cargo build --quiet --locked --bin hadafs \
+        --manifest-path "$tree/Cargo.toml" --target-dir "$tree/target"
+    mv "$tree/target/debug/hadafs" "$HADAFS_V1"
+)
 
 # Prints the directory of Debian's Python standard library, which serves as a real source tree.
 python_library() {

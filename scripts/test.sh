@@ -55,6 +55,7 @@ build_release
 if is_used flaky; then build_flaky_disk; fi
 if is_used pjdfstest; then install_crate pjdfstest 0.2.2; fi
 if is_used fsx; then install_crate fsx 0.3.2; fi
+if is_used HADAFS_V1; then build_version_1; fi
 if is_used in-vm; then tests/rigs/in-vm --prepare; fi
 
 logs=$(mktemp -d)
