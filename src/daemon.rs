@@ -39,6 +39,7 @@ pub struct Daemon {
 impl Daemon {
     /// Opens the pool and mounts it. All paths in `config` must be absolute.
     pub fn start(config: Config, wording: Wording, notify: &dyn Fn(Notice)) -> Result<Daemon> {
+        crate::member::limit_free_heap();
         let events = Events::new(config.options.on_event.clone(), wording.event)?;
         // The daemon must not keep its caller's directory busy.
         std::env::set_current_dir("/")?;

@@ -6,6 +6,7 @@
 mod buffer;
 mod directory;
 pub mod disk;
+mod heap;
 mod posix;
 mod queue;
 mod retry;
@@ -28,6 +29,7 @@ pub use buffer::{Buffer, PAGE_BYTES};
 pub use directory::{BallastRoom, Directory, Interference};
 use disk::DirStat;
 pub use disk::{Access, Host};
+pub use heap::limit_free_heap;
 pub use posix::Posix;
 pub use queue::{IoQueue, Patience, allowance, ask, gather, no_answer};
 pub use retry::{is_bad_medium, is_denied, is_full, is_shortage, is_stale, read_fully, uninterrupted};
