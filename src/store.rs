@@ -14,8 +14,8 @@
 //!
 //! For the whole program, outermost first. Each lock is private to the type that is named.
 //!
-//! 1. In `fs`: `Cleaner`, `Numbers`, `Names`, then `Inodes` by ascending stripe. In `index`: `Checkpointer`.
-//!    In `store`: the `Resumable` of a job.
+//! 1. In `fs`: `Cleaner`, the sweep of `Owners`, `Numbers`, `Names`, then `Inodes` by ascending stripe. In `index`:
+//!    `Checkpointer`. In `store`: the `Resumable` of a job.
 //! 2. `RootWriter`, `Committer`, the sealing lock of an `Unsealed`, then the gate of `Quorum`.
 //! 3. The poll lock of a `Member`, then the deleting lock of its `Garbage`.
 //! 4. `Writer`, then `Owners` in `fs` and `Layers` in `index`.
@@ -60,7 +60,7 @@ pub use space::Space;
 pub use status::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use threads::Threads;
 use watch::Poll;
-pub use write::{Checkpoint, Copy, Need, Transaction};
+pub use write::{Checkpoint, Copy, Freed, Need, Transaction};
 use write::{Mover, Schedule, Throttle};
 
 pub struct Store {
@@ -193,6 +193,11 @@ impl Store {
     /// Whether the segment is sealed, or still in memory.
     pub fn segment_exists(&self, id: SegmentId) -> bool {
         self.parts.catalog.read(|contents| contents.usage.counts(id).is_some())
+    }
+
+    /// The segments that commits have freed since the last call, or since the pool was opened.
+    pub fn take_freed(&self) -> Freed {
+        self.parts.writer.take_freed()
     }
 
     /// Waits a while for the members to delete what has been freed, or to keep it as ballast.

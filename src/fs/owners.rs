@@ -4,8 +4,11 @@
 //! record. The records are hints: overwriting and deleting leave them alone, and only the file's extents say
 //! what is still live. They are removed once their segment is gone. Each segment that has any also has a mark
 //! in a separate table, so that such segments can be listed without reading the records.
+//!
+//! The store says which segments it frees. The marks are searched only for those that it cannot name: once after
+//! each mount, and again if it freed too many at once or a removal failed.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -14,18 +17,32 @@ use super::Ino;
 use super::metadata::{Edit, Metadata, STEP_KEYS};
 use crate::format::fs::key::{self, Parsed};
 use crate::format::fs::{Extent, Owner};
+use crate::format::index::Key;
 use crate::format::{SegmentId, Span};
-use crate::store;
+use crate::store::{self, Freed};
+
+/// One sweep searches no more marks than this, so that neither the cleaner nor a writer waits long for it.
+const MARKS_PER_SWEEP: usize = 1 << 14;
+
+/// A search of all the marks for segments that are gone.
+struct Search {
+    /// Empty if none is under way.
+    marks_left: Range<Key>,
+    is_another_due: bool,
+}
 
 pub struct Owners {
     metadata: Arc<Metadata>,
     /// The last segment that got an owner record. Changed only inside a transaction.
     marked_segment: Mutex<Option<SegmentId>>,
+    /// Held for the whole of a sweep.
+    search: Mutex<Search>,
 }
 
 impl Owners {
     pub(super) fn new(metadata: &Arc<Metadata>) -> Arc<Self> {
-        Arc::new(Owners { metadata: metadata.clone(), marked_segment: Mutex::default() })
+        let search = Mutex::new(Search { marks_left: key::all_owned(), is_another_due: false });
+        Arc::new(Owners { metadata: metadata.clone(), marked_segment: Mutex::default(), search })
     }
 
     /// Records the file that a new run was appended for. Call it inside the transaction that appends.
@@ -65,25 +82,37 @@ impl Owners {
         previous.map_or(Ok(()), |last| visit_run(last, segment_end.max(last.0)).map(drop))
     }
 
-    /// Removes the owner records of segments that are gone.
-    pub fn sweep(&self) -> store::Result<()> {
-        let mut keys = key::all_owned();
-        let mut outcome = Ok(());
-        while !keys.is_empty() {
-            let marked = self.metadata.take_entries(&mut keys, STEP_KEYS, |_, parsed, _| match parsed {
+    /// Removes the owner records of segments that are gone. Returns whether another sweep may find more.
+    pub fn sweep(&self) -> store::Result<bool> {
+        let mut search = self.search.lock();
+        let Freed { segments: mut gone, has_overflowed } = self.metadata.store().take_freed();
+        search.is_another_due |= has_overflowed;
+        if search.marks_left.is_empty() && std::mem::take(&mut search.is_another_due) {
+            search.marks_left = key::all_owned();
+        }
+        let mut outcome = self.find_gone(&mut search.marks_left).map(|found| gone.extend(found));
+        for segment in gone {
+            outcome = outcome.and(self.remove_owners(segment));
+        }
+        search.is_another_due |= outcome.is_err();
+        outcome.map(|()| search.is_another_due || !search.marks_left.is_empty())
+    }
+
+    /// Takes the next step of a search.
+    fn find_gone(&self, marks: &mut Range<Key>) -> store::Result<Vec<SegmentId>> {
+        let mut segments =
+            self.metadata.take_entries(marks, MARKS_PER_SWEEP, |_, parsed, _| match parsed {
                 Parsed::Owned(segment) => Some(segment),
                 _ => None,
             })?;
-            for segment in
-                marked.into_iter().filter(|&segment| !self.metadata.store().segment_exists(segment))
-            {
-                outcome = outcome.and(self.remove_owners(segment));
-            }
-        }
-        outcome
+        segments.retain(|&segment| !self.metadata.store().segment_exists(segment));
+        Ok(segments)
     }
 
     fn remove_owners(&self, segment: SegmentId) -> store::Result<()> {
+        if self.metadata.get(&key::owned(segment))?.is_none() {
+            return Ok(());
+        }
         let mut keys = key::owners_in(segment);
         while !keys.is_empty() {
             self.metadata.wait_for_room()?;

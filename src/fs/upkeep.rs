@@ -74,13 +74,13 @@ impl Upkeep {
             return Ok(false);
         }
         let removed = self.remover.finish_deferred();
-        let swept = if may_sweep { self.owners.sweep() } else { Ok(()) };
+        let swept = if may_sweep { self.owners.sweep() } else { Ok(false) };
         let has_cleaned = self.cleaner.lock().clean(pace)?;
         // Unless space is short, the emptied segments can wait for the next commit to be freed.
         if has_cleaned && store.space().free_bytes < 2 * store.shape().segment_bytes {
             store.reclaim()?;
         }
-        if has_cleaned { Ok(true) } else { removed.and(swept).map(|()| false) }
+        if has_cleaned { Ok(true) } else { removed.and(swept) }
     }
 }
 

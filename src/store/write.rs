@@ -4,6 +4,7 @@
 mod checkpoint;
 mod commit;
 mod encode;
+mod freed;
 mod journal;
 mod mover;
 mod page_files;
@@ -15,6 +16,7 @@ mod transaction;
 
 pub use checkpoint::{Checkpoint, CheckpointParts};
 pub use commit::Committer;
+pub use freed::Freed;
 pub use journal::Journal;
 pub use mover::{Copy, Mover, Need};
 pub use roots::{RootTurn, RootWriter};

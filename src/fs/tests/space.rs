@@ -159,6 +159,24 @@ fn the_cleaner_returns_space_joins_extents_and_goes_idle() {
 }
 
 #[test]
+fn owner_records_go_with_their_segment_in_this_mount_or_the_next() {
+    let mut pool = Pool::new(64 * KIB);
+    let files = ["a", "b", "c"].map(|name| pool.make_file(name, &noise(1, 128 * KIB)));
+    pool.settle_down();
+    assert_eq!(pool.fs.audit().owners, 6);
+    pool.resize(files[0], 0).unwrap();
+    pool.settle_down();
+    assert_eq!(pool.fs.audit().owners, 4);
+
+    pool.resize(files[1], 0).unwrap();
+    pool.fs.sync().unwrap();
+    pool.crash();
+    assert_eq!(pool.fs.audit().owners, 4);
+    pool.settle_down();
+    assert_eq!(pool.fs.audit().owners, 2);
+}
+
+#[test]
 fn short_segments_are_merged_and_their_padding_is_not_chased() {
     let pool = Pool::new(256 * KIB);
     for number in 0..40 {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::Freed;
 use crate::format::{SegmentId, Span};
 use crate::pool::Signal;
 use crate::store::batch::{BatchId, Cut, Position};
@@ -38,6 +39,7 @@ struct Queue {
     /// The last batch of the running checkpoint, until its frame is prepared.
     checkpoint: Option<BatchId>,
     last_change: Instant,
+    freed: Freed,
 }
 
 impl Queue {
@@ -101,6 +103,7 @@ impl Writer {
             record_bytes: 0,
             checkpoint: None,
             last_change: Instant::now(),
+            freed: Freed::default(),
         };
         Self {
             segment_closed: Arc::default(),
@@ -200,8 +203,15 @@ impl Writer {
     /// Takes out of the catalog the segments that the batches up to `committed` have emptied.
     pub(super) fn remove_dead_segments(&self, committed: BatchId) -> Obsolete {
         // With the queue held, no transaction has appended bytes that it has yet to count.
-        let _no_transaction = self.queue.lock();
-        self.catalog.remove_dead(committed)
+        let mut queue = self.queue.lock();
+        let obsolete = self.catalog.remove_dead(committed);
+        obsolete.segments.iter().for_each(|(id, _)| queue.freed.add(*id));
+        obsolete
+    }
+
+    /// The segments that have been taken out so since the last call.
+    pub fn take_freed(&self) -> Freed {
+        std::mem::take(&mut self.queue.lock().freed)
     }
 }
 
