@@ -23,10 +23,12 @@ pub trait PageSink {
     fn write(&mut self, page: Page) -> Result<PageRef, Self::Error>;
     /// Notes that the new tree does not use this page.
     fn free(&mut self, address: PageRef);
-    /// Whether [`Self::should_move`] is true of any page.
-    fn has_pages_to_move(&self) -> bool;
     /// Whether the page must be written anew even if it is unchanged.
     fn should_move(&self, address: PageRef) -> bool;
+    /// Whether that may hold for this page or any that was written before it, as all those beneath it were.
+    fn should_move_any_up_to(&self, address: PageRef) -> bool;
+    /// Notes that an unchanged page is written anew, because it or one beneath it must move.
+    fn note_moved(&mut self, address: PageRef);
 }
 
 /// Applies `changes`, which are in ascending order, and returns the new root.
@@ -37,7 +39,7 @@ pub fn merge<'a, Source: PageSource>(
     changes: impl Iterator<Item = Change<'a>>,
 ) -> Result<Option<PageRef>, Source::Error> {
     let mut changes = changes.peekable();
-    if changes.peek().is_none() && !sink.has_pages_to_move() {
+    if changes.peek().is_none() && !root.is_some_and(|root| sink.should_move_any_up_to(root)) {
         return Ok(root);
     }
     let mut merge = Merge { source, builder: Builder { sink, levels: Vec::new() }, changes };
@@ -79,9 +81,13 @@ impl<'a, Source: PageSource, Sink: PageSink<Error = Source::Error>, Changes: Ite
         if self.changes.peek().is_some_and(|(key, _)| is_below(key, end.as_deref())) {
             return self.rewrite(address, &parent.child(self.source, entry)?);
         }
-        if (self.holds_pages_to_move(parent, entry) || !self.builder.flush_unless_underfull(level)?)
+        let must_move = self.holds_pages_to_move(parent, entry);
+        if (must_move || !self.builder.flush_unless_underfull(level)?)
             && let Some(child) = self.child_if_readable(parent, entry)
         {
+            if must_move {
+                self.builder.sink.note_moved(address);
+            }
             return self.rewrite(address, &child);
         }
         (0..=level).try_for_each(|level| self.builder.flush(level))?;
@@ -99,11 +105,11 @@ impl<'a, Source: PageSource, Sink: PageSink<Error = Source::Error>, Changes: Ite
 
     /// Whether any page of this subtree must move. Reads no leaf, since its parent has its address.
     fn holds_pages_to_move(&self, parent: &Node, entry: usize) -> bool {
-        let sink = &self.builder.sink;
-        if !sink.has_pages_to_move() {
+        let (sink, address) = (&self.builder.sink, parent.page.child(entry));
+        if !sink.should_move_any_up_to(address) {
             return false;
         }
-        if sink.should_move(parent.page.child(entry)) {
+        if sink.should_move(address) {
             return true;
         }
         parent.page.level() > 1

@@ -28,12 +28,15 @@ struct Pages {
     to_move: HashSet<PageRef>,
     freed: Vec<PageRef>,
     written: u64,
+    moved: u64,
+    loaded: u64,
 }
 
 impl PageSource for RefCell<Pages> {
     type Error = Error;
 
     fn load(&self, address: PageRef) -> Result<Page> {
+        self.borrow_mut().loaded += 1;
         Ok(Page::decode(self.borrow().live.get(&address).cloned().ok_or(Error::Unreadable)?)?)
     }
 }
@@ -54,8 +57,12 @@ impl PageSink for &RefCell<Pages> {
         self.borrow_mut().freed.push(address);
     }
 
-    fn has_pages_to_move(&self) -> bool {
-        !self.borrow().to_move.is_empty()
+    fn should_move_any_up_to(&self, address: PageRef) -> bool {
+        self.borrow().to_move.iter().any(|moving| moving.file <= address.file)
+    }
+
+    fn note_moved(&mut self, _: PageRef) {
+        self.borrow_mut().moved += 1;
     }
 
     fn should_move(&self, address: PageRef) -> bool {
@@ -153,6 +160,22 @@ fn one_change_rewrites_one_path() {
     assert_eq!(tree.reachable()[0].1.level(), 2);
     assert_eq!(tree.merge([(long_key(1500), Some(vec![2; 120]))]).unwrap(), 3);
     assert_eq!(tree.merge([]).unwrap(), 0);
+}
+
+#[test]
+fn a_search_for_pages_to_move_skips_older_subtrees() {
+    let mut tree = Tree::numbered(30_000);
+    tree.merge([(long_key(15_000), Some(vec![2; 100]))]).unwrap();
+    let reachable = tree.reachable();
+    let leaves = reachable.iter().filter(|(_, page)| page.level() == 0);
+    let newest = leaves.map(|(address, _)| *address).max_by_key(|address| address.file).unwrap();
+    let (depth, pages) = (u64::from(reachable[0].1.level()) + 1, tree.pages.get_mut());
+    pages.to_move.insert(newest);
+    pages.loaded = 0;
+    assert_eq!(tree.merge([]).unwrap(), depth);
+    let pages = tree.pages.get_mut();
+    assert_eq!(pages.moved, depth - 1);
+    assert!(pages.loaded <= 2 * depth, "{} pages were read", pages.loaded);
 }
 
 #[test]

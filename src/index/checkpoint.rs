@@ -107,6 +107,7 @@ impl Checkpointer {
         let transaction = self.store.transaction();
         let (frozen, old_root) = self.layers.freeze();
         let mut writer = PageWriter { checkpoint: self.store.checkpoint(transaction), cache: &self.pages };
+        writer.checkpoint.expect_changes(frozen.key_count() as u64);
         let root = merge(&*self.pages, &mut writer, old_root, frozen.iter())?;
         // `frozen` outlives the switch, so that freeing the table happens outside the lock.
         match writer.checkpoint.finish(&encode_root(root), || self.layers.switch_to(root)) {
@@ -139,12 +140,16 @@ impl PageSink for PageWriter<'_> {
         self.cache.remove(address);
     }
 
-    fn has_pages_to_move(&self) -> bool {
-        self.checkpoint.has_pages_to_move()
-    }
-
     fn should_move(&self, address: PageRef) -> bool {
         self.checkpoint.should_move(address)
+    }
+
+    fn should_move_any_up_to(&self, address: PageRef) -> bool {
+        self.checkpoint.should_move_any_up_to(address)
+    }
+
+    fn note_moved(&mut self, address: PageRef) {
+        self.checkpoint.note_moved(address);
     }
 }
 

@@ -64,6 +64,10 @@ impl Memtable {
         self.entries.iter().map(|(key, value)| (key.as_slice(), value.as_deref()))
     }
 
+    pub fn key_count(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn page_bytes(&self) -> usize {
         self.page_bytes
     }

@@ -3,6 +3,7 @@
 
 mod checkpoint;
 mod commit;
+mod emptying;
 mod encode;
 mod freed;
 mod journal;

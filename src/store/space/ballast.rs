@@ -4,7 +4,6 @@
 //! stays behind. So frames are kept small, a checkpoint follows each piece of journal, and it rewrites the
 //! whole index.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +11,7 @@ use std::time::Duration;
 use hadafs::code::CELL_BYTES;
 
 use super::{Budget, MAX_REWRITTEN_PAGE_BYTES, MIN_IDLE_JOURNAL_BYTES, rewritten_page_bytes};
-use crate::format::{CHECK_BYTES, FileNumber, Geometry, MAX_PAGE_FILE_BYTES, Root};
+use crate::format::{CHECK_BYTES, Geometry, MAX_PAGE_FILE_BYTES, Root};
 use crate::member::{BallastRoom, Directory, Member, Patience};
 use crate::pool::Pool;
 use crate::store::catalog::Catalog;
@@ -62,11 +61,10 @@ impl Ballast {
         room_bytes.map_or(MAX_PAGE_FILE_BYTES, |bytes| (cells(bytes) * CELL_BYTES).min(MAX_PAGE_FILE_BYTES))
     }
 
-    /// If the pool is starved, every page file, provided that the ballast can take their pages.
-    pub fn page_files_to_recycle(&self, root: &Root) -> Option<BTreeSet<FileNumber>> {
-        let room_bytes = self.least(|room| room.held_bytes.saturating_sub(2 * room.piece_bytes))?;
-        let fits = rewritten_page_bytes(root) < room_bytes.min(MAX_REWRITTEN_PAGE_BYTES);
-        fits.then(|| root.page_files.keys().copied().collect())
+    /// Whether the pool is starved, and the ballast can take the pages of every page file.
+    pub fn should_recycle_page_files(&self, root: &Root) -> bool {
+        self.least(|room| room.held_bytes.saturating_sub(2 * room.piece_bytes))
+            .is_some_and(|room_bytes| rewritten_page_bytes(root) < room_bytes.min(MAX_REWRITTEN_PAGE_BYTES))
     }
 
     /// Whether each member that is full has a piece for its shard of a segment of this length.

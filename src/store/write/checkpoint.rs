@@ -3,13 +3,13 @@
 //! The order is frames, sealed segments and page files, then the root, then deletions. A root holds nothing
 //! that the journal did not, so it does not matter whether a crash finds the old root or the new one.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::page_files::{PageWriter, files_to_empty};
+use super::emptying::Emptying;
+use super::page_files::PageWriter;
 use super::{Committer, RootTurn, RootWriter, Schedule, Transaction, Writer};
 use crate::error::{Error, Failure, Result};
-use crate::format::{FileNumber, MemberRecord, PageRef, Root, Set};
+use crate::format::{MemberRecord, PageRef, Root, Set};
 use crate::member::Member;
 use crate::pool::Pool;
 use crate::store::batch::BatchId;
@@ -48,7 +48,8 @@ pub struct Checkpoint<'a> {
     batch: BatchId,
     /// The pool's number when it began. A member admitted later may lack frames that it does not cover.
     began_at: u64,
-    emptying: BTreeSet<FileNumber>,
+    changed_keys: u64,
+    emptying: Emptying,
     pages: PageWriter<'a>,
     freed: Vec<PageRef>,
     was_requested: bool,
@@ -58,15 +59,12 @@ pub struct Checkpoint<'a> {
 impl<'a> Checkpoint<'a> {
     /// Begins a checkpoint of exactly the transactions finished before `transaction`. Only one may run at a time.
     pub(in crate::store) fn begin(parts: CheckpointParts<'a>, mut transaction: Transaction<'_>) -> Self {
-        let root = parts.catalog.root();
         Self {
             parts,
             batch: transaction.end_batch_for_checkpoint(),
             began_at: parts.pool.take_number(),
-            emptying: parts
-                .ballast
-                .page_files_to_recycle(&root)
-                .unwrap_or_else(|| files_to_empty(&root.page_files)),
+            changed_keys: 0,
+            emptying: choose_files(parts, 0),
             pages: PageWriter::new(parts.pool, parts.catalog, parts.ballast),
             freed: Vec::new(),
             was_requested: parts.schedule.is_requested(),
@@ -74,13 +72,25 @@ impl<'a> Checkpoint<'a> {
         }
     }
 
-    pub fn has_pages_to_move(&self) -> bool {
-        !self.emptying.is_empty()
+    /// Says how many keys of the index have changed, which decides how many pages may move. Call it first.
+    pub fn expect_changes(&mut self, changed_keys: u64) {
+        self.changed_keys = changed_keys;
+        self.emptying = choose_files(self.parts, changed_keys);
     }
 
     /// Whether the page lies in a file that is being emptied, and so should be written anew.
     pub fn should_move(&self, page: PageRef) -> bool {
-        self.emptying.contains(&page.file)
+        self.emptying.should_move(page)
+    }
+
+    /// Whether that may hold for this page or any that was written before it.
+    pub fn should_move_any_up_to(&self, page: PageRef) -> bool {
+        self.emptying.should_move_any_up_to(page)
+    }
+
+    /// Notes that a page is being written anew only so that it, or one that it leads to, moves.
+    pub fn note_moved(&mut self, page: PageRef) {
+        self.emptying.note_moved(page);
     }
 
     /// The page can be read once the checkpoint has finished.
@@ -89,6 +99,7 @@ impl<'a> Checkpoint<'a> {
     }
 
     pub fn free_page(&mut self, page: PageRef) {
+        self.emptying.note_freed(page);
         self.freed.push(page);
     }
 
@@ -111,9 +122,8 @@ impl<'a> Checkpoint<'a> {
             switch();
             obsolete.files.extend(catalog.remove_covered(&old, &root).files);
             sweeper.delete_later(obsolete);
-            // Without new frames this checkpoint was itself the follow-up, and another would gain nothing.
-            let is_sparse = root.sequence > old.sequence && !files_to_empty(&root.page_files).is_empty();
-            schedule.note_success(self.was_requested, is_sparse);
+            let has_follow_up = Emptying::deserves_follow_up(&root.page_files, self.changed_keys);
+            schedule.note_success(self.was_requested, if has_follow_up { self.changed_keys } else { 0 });
             Ok(())
         })
     }
@@ -126,6 +136,7 @@ impl<'a> Checkpoint<'a> {
         }
         for page in root.table.values_mut() {
             if self.should_move(*page) {
+                self.note_moved(*page);
                 self.free_page(*page);
                 *page = self.write_page(&self.parts.pages.read(*page)?)?;
             }
@@ -174,6 +185,16 @@ impl<'a> Checkpoint<'a> {
         };
         self.parts.pool.members.all().iter().zip(&contents.roots.current().members).map(record).collect()
     }
+}
+
+fn choose_files(parts: CheckpointParts<'_>, changed_keys: u64) -> Emptying {
+    let root = parts.catalog.root();
+    if parts.ballast.should_recycle_page_files(&root) {
+        return Emptying::all(&root.page_files);
+    }
+    // One with no changes of its own finishes the work of the last.
+    let keys = if changed_keys == 0 { parts.schedule.follow_up_keys() } else { changed_keys };
+    Emptying::choose(&root.page_files, keys)
 }
 
 impl Drop for Checkpoint<'_> {

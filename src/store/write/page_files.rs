@@ -1,6 +1,4 @@
-//! Writing the page files of a checkpoint, and choosing old ones to empty.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! Writing the page files of a checkpoint.
 
 use hadafs::code::{CELL_BYTES, Cell, Escape};
 
@@ -9,44 +7,6 @@ use crate::format::{Checker, FileNumber, MAX_PAGE_FILE_BYTES, PageFile, PageRef}
 use crate::pool::{Ack, Pool};
 use crate::store::catalog::Catalog;
 use crate::store::space::Ballast;
-
-/// Less garbage than this is not worth a rewrite.
-const MIN_GARBAGE_BYTES: u64 = 128 << 10;
-/// Bounds what emptying adds to one checkpoint.
-const MAX_MOVED_BYTES: u64 = 64 << 20;
-const SMALL_FILE_BYTES: u32 = 512 << 10;
-const MAX_SMALL_FILES: usize = 16;
-
-/// The files whose live pages should be rewritten: the sparsest, once garbage is a third of the whole, and
-/// the small ones, once there are many.
-pub(super) fn files_to_empty(files: &BTreeMap<FileNumber, PageFile>) -> BTreeSet<FileNumber> {
-    let garbage = |file: &PageFile| u64::from(file.len_bytes - file.live_bytes);
-    let live_bytes: u64 = files.values().map(|file| u64::from(file.live_bytes)).sum();
-    let mut garbage_bytes: u64 = files.values().map(garbage).sum();
-    let mut chosen: BTreeSet<_> = files
-        .iter()
-        .filter(|(_, file)| file.len_bytes < SMALL_FILE_BYTES)
-        .map(|(&number, _)| number)
-        .collect();
-    if chosen.len() <= MAX_SMALL_FILES {
-        chosen.clear();
-    }
-    if garbage_bytes > MIN_GARBAGE_BYTES.max(live_bytes / 2) {
-        let mut sparsest: Vec<_> = files.iter().collect();
-        sparsest
-            .sort_by_key(|(_, file)| (u64::from(file.live_bytes) << 16) / u64::from(file.len_bytes.max(1)));
-        let mut moved_bytes = 0;
-        for (&number, file) in sparsest {
-            if garbage_bytes <= live_bytes / 4 || moved_bytes >= MAX_MOVED_BYTES {
-                break;
-            }
-            garbage_bytes -= garbage(file);
-            moved_bytes += u64::from(file.live_bytes);
-            chosen.insert(number);
-        }
-    }
-    chosen
-}
 
 /// Packs pages into files, and mirrors each file as it fills.
 pub(super) struct PageWriter<'a> {

@@ -1,7 +1,7 @@
 //! When the store needs a checkpoint. The index runs them, since they write its pages.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -25,15 +25,15 @@ pub struct Schedule {
     writer: Arc<Writer>,
     is_requested: AtomicBool,
     has_failed: AtomicBool,
-    /// The last checkpoint left sparse page files behind.
-    has_pages_to_move: AtomicBool,
+    /// The keys that the last checkpoint changed, if it left page files for another to empty. If not, 0.
+    follow_up_keys: AtomicU64,
     /// When the last checkpoint ended.
     saved_at: Mutex<Instant>,
 }
 
 impl Schedule {
     pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, budget: &Arc<Budget>, writer: &Arc<Writer>) -> Self {
-        let (is_requested, has_failed, has_pages_to_move) = Default::default();
+        let (is_requested, has_failed, follow_up_keys) = Default::default();
         Self {
             pool: pool.clone(),
             catalog: catalog.clone(),
@@ -41,7 +41,7 @@ impl Schedule {
             writer: writer.clone(),
             is_requested,
             has_failed,
-            has_pages_to_move,
+            follow_up_keys,
             saved_at: Mutex::new(Instant::now()),
         }
     }
@@ -56,8 +56,7 @@ impl Schedule {
             journal_bytes + queued_bytes >= self.budget.journal_limit_bytes()
                 || contents.journals.files().len() >= MAX_JOURNAL_FILES
                 || self.is_requested()
-                || is_idle
-                    && (journal_bytes >= MIN_IDLE_JOURNAL_BYTES || self.has_pages_to_move.load(Relaxed))
+                || is_idle && (journal_bytes >= MIN_IDLE_JOURNAL_BYTES || self.follow_up_keys() > 0)
                 || contents.is_journal_exposed()
                 || contents.findings.last_scrub() != contents.roots.current().scrub
                 || self.has_member_news(contents)
@@ -112,15 +111,19 @@ impl Schedule {
         self.has_failed.load(Relaxed)
     }
 
+    pub(super) fn follow_up_keys(&self) -> u64 {
+        self.follow_up_keys.load(Relaxed)
+    }
+
     pub(super) fn note_failure(&self) {
         self.has_failed.store(true, Relaxed);
     }
 
     /// A request that came after the checkpoint began still stands.
-    pub(super) fn note_success(&self, was_requested: bool, has_pages_to_move: bool) {
+    pub(super) fn note_success(&self, was_requested: bool, follow_up_keys: u64) {
         self.has_failed.store(false, Relaxed);
         self.is_requested.fetch_and(!was_requested, Relaxed);
-        self.has_pages_to_move.store(has_pages_to_move, Relaxed);
+        self.follow_up_keys.store(follow_up_keys, Relaxed);
         *self.saved_at.lock() = Instant::now();
     }
 }

@@ -84,9 +84,11 @@ impl PageSink for &Pages {
 
     fn free(&mut self, _: PageRef) {}
 
-    fn has_pages_to_move(&self) -> bool {
+    fn should_move_any_up_to(&self, _: PageRef) -> bool {
         true
     }
+
+    fn note_moved(&mut self, _: PageRef) {}
 
     fn should_move(&self, address: PageRef) -> bool {
         position(address) == 5
