@@ -1,6 +1,7 @@
 #!/bin/bash
 # usage: scripts/bench.sh [--rows ROW,...] [--peers PEER,...|none] [--rounds N] [--size MIB]
 #                         [--files N] [--data MIB] [--storage loop|dirs] [--out DIR] [--publish]
+#                         [--mounted-segments N] [--simulated-segments N] [--simulated-files N]
 #        scripts/bench.sh --baseline OLD_BINARY [--quick] [--minutes N] [--rows ROW,...] [--rounds N] [--size MIB]
 #                         [--storage loop|dirs] [--out DIR]
 #
@@ -10,15 +11,18 @@
 #   --rows     table: write read random-read parallel random-write small-write fsync untar find remove
 #                     read-1-gone random-read-1-gone rebuild read-2-gone link latency
 #              scale: files directory data
+#              size: mounted simulated
 #              shapes: a few rows of the table, for hadafs in eight shapes
-#              All three groups by default.
+#              All four groups by default.
 #   --peers    mergerfs btrfs zfs-fuse glusterfs (all)
 #   --rounds   of each row (3)
 #   --size     of the file that the table streams (1024)
 #   --files    and --data: the large pool of the scale rows (1000000, 10240); the small one has a tenth
+#   --mounted-segments, --simulated-segments and --simulated-files: the large pools of the size rows
+#              (200000, 3000000, 10000000). At those sizes each row needs about 6 GiB of memory.
 #   --storage  loop: six loop devices with direct I/O, with ext4 on them for whatever needs directories.
 #              dirs: those get plain directories instead, which spares them a layer that btrfs still has.
-#   --out      for results.tsv, table.md, scale.md, shapes.md and chart.svg (target/bench)
+#   --out      for results.tsv, table.md, scale.md, size.md, shapes.md and chart.svg (target/bench)
 #   --publish  also puts the tables and the chart into docs/performance.md and docs/shapes.md
 #
 # With --baseline, two binaries of hadafs take turns at the table's rows, with no peers. It prints each row's
@@ -27,7 +31,8 @@
 #   --minutes  starts no round that would probably end after this long
 #   --quick    --size 256 --rounds 8 --minutes 7, unless those are given
 #
-# Settings: HADAFS (a binary to measure in place of the release build), HADAFS_TEST_DIR (where the storage goes).
+# Settings: HADAFS (a binary to measure in place of the release build), HADAFS_TEST_DIR (where the storage goes),
+# HADAFS_TESTS (the binary of the Rust tests, for the simulated row, in place of a release build of them).
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -35,11 +40,13 @@ source "$(dirname "$0")/lib.sh"
 table="write read random-read parallel random-write small-write fsync untar find remove"
 table+=" read-1-gone random-read-1-gone rebuild read-2-gone link latency"
 scale="files directory data"
+size="mounted simulated"
 all_peers="mergerfs btrfs zfs-fuse glusterfs"
 
 out=$TARGET/bench publish=() quick=
 unset rows peers ROUNDS SIZE_MIB MINUTES BASELINE
 export FILES=1000000 DATA_MIB=10240 STORAGE=loop
+export MOUNTED_SEGMENTS=200000 SIMULATED_SEGMENTS=3000000 SIMULATED_FILES=10000000
 while (($#)); do
     case $1 in
     --publish) publish=(--publish "$ROOT/docs") && shift && continue ;;
@@ -53,6 +60,9 @@ while (($#)); do
     --size) SIZE_MIB=${2:-} ;;
     --files) FILES=${2:-} ;;
     --data) DATA_MIB=${2:-} ;;
+    --mounted-segments) MOUNTED_SEGMENTS=${2:-} ;;
+    --simulated-segments) SIMULATED_SEGMENTS=${2:-} ;;
+    --simulated-files) SIMULATED_FILES=${2:-} ;;
     --storage) STORAGE=${2:-} ;;
     --out) out=${2:-} ;;
     *) die "unknown argument '$1'. See --help." ;;
@@ -67,12 +77,16 @@ if [[ -v BASELINE ]]; then
 elif [[ $quick || -v MINUTES ]]; then
     die "--quick and --minutes need --baseline."
 fi
-: "${rows=table,scale,shapes}" "${peers=$all_peers}" "${ROUNDS=3}" "${SIZE_MIB=1024}"
-for number in "$ROUNDS" "$SIZE_MIB" "$FILES" "$DATA_MIB" "${MINUTES-1}"; do
+: "${rows=table,scale,size,shapes}" "${peers=$all_peers}" "${ROUNDS=3}" "${SIZE_MIB=1024}"
+large_pools=("$MOUNTED_SEGMENTS" "$SIMULATED_SEGMENTS" "$SIMULATED_FILES")
+for number in "$ROUNDS" "$SIZE_MIB" "$FILES" "$DATA_MIB" "${MINUTES-1}" "${large_pools[@]}"; do
     [[ $number =~ ^[1-9][0-9]*$ ]] || die "'$number' is not a positive whole number."
 done
 ((SIZE_MIB >= 8 && SIZE_MIB % 8 == 0)) || die "--size must be a multiple of 8."
 ((FILES >= 1000 && DATA_MIB >= 10)) || die "--files must be at least 1000, and --data at least 10."
+for number in "${large_pools[@]}"; do
+    ((number >= 10000)) || die "the pools of the size rows need at least 10000 segments or files."
+done
 [[ $STORAGE == loop || $STORAGE == dirs ]] || die "--storage is loop or dirs, not '$STORAGE'."
 
 # choose CHOSEN ALL: the words of ALL that are in CHOSEN, in the order of ALL.
@@ -82,16 +96,19 @@ choose() {
         if [[ " $1 " == *" $word "* ]]; then printf '%s ' "$word"; fi
     done
 }
-rows=${rows//,/ } && rows=${rows/table/$table} && rows=${rows/scale/$scale}
+rows=${rows//,/ } && rows=${rows/table/$table} && rows=${rows/scale/$scale} && rows=${rows/size/$size}
 peers=${peers//,/ } && peers=${peers/none/}
-for row in $rows; do [[ $(choose "$row" "$table $scale shapes") ]] || die "there is no row '$row'. See --help."; done
+for row in $rows; do
+    [[ $(choose "$row" "$table $scale $size shapes") ]] || die "there is no row '$row'. See --help."
+done
 for peer in $peers; do [[ $(choose "$peer" "$all_peers") ]] || die "there is no peer '$peer'. See --help."; done
 TABLE_ROWS=$(choose "$rows" "$table")
 SCALE_ROWS=$(choose "$rows" "$scale")
+SIZE_ROWS=$(choose "$rows" "$size")
 SHAPES_ROW=$(choose "$rows" shapes)
 PEERS=$(choose "$peers" "$all_peers")
 export ROUNDS SIZE_MIB MINUTES=${MINUTES:-} BASELINE=${BASELINE:-}
-if [[ $BASELINE && $SCALE_ROWS$SHAPES_ROW$PEERS${publish[*]} ]]; then
+if [[ $BASELINE && $SCALE_ROWS$SIZE_ROWS$SHAPES_ROW$PEERS${publish[*]} ]]; then
     die "--baseline compares only the table's rows, and takes neither peers nor --publish."
 fi
 
@@ -102,11 +119,19 @@ PEER_TREE=
 if [[ $PEERS && $TABLE_ROWS ]]; then PEER_TREE=$(unpack_packages btrfs-progs mergerfs zfs-fuse glusterfs-server); fi
 build_release
 if [[ $(choose "$TABLE_ROWS" "link latency") ]]; then build_flaky_disk; fi
+if [[ $(choose "$SIZE_ROWS" simulated) ]]; then
+    if [[ ! ${HADAFS_TESTS:-} ]]; then
+        HADAFS_TESTS=$(cargo test --release --locked --manifest-path "$ROOT/Cargo.toml" --bin hadafs --no-run \
+            --message-format json-render-diagnostics | jq -r '.executable // empty')
+    fi
+    HADAFS_TESTS=$(realpath -e "$HADAFS_TESTS")
+    export HADAFS_TESTS
+fi
 
 mkdir -p "$out"
 RESULTS=$(realpath "$out")/results.tsv
 : >"$RESULTS"
-export TABLE_ROWS SCALE_ROWS SHAPES_ROW PEERS PEER_TREE RESULTS
+export TABLE_ROWS SCALE_ROWS SIZE_ROWS SHAPES_ROW PEERS PEER_TREE RESULTS
 # GlusterFS listens on every address, so the run gets a network of its own with nothing but loopback.
 status=0
 TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh" || status=$?

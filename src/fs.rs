@@ -248,6 +248,11 @@ impl Fs {
         self.upkeep.run_round(cleaner::Pace::Quiet, true).map(drop)
     }
 
+    /// One round of the cleaner alone. Returns whether it chose any segment.
+    pub fn clean_once(&self) -> store::Result<bool> {
+        self.internals.cleaner.lock().clean(cleaner::Pace::Quiet)
+    }
+
     /// Checks the whole index, and panics at the first fault. Nothing else may be changing the pool.
     pub fn audit(&self) -> audit::Census {
         let _cleaner = self.internals.cleaner.lock();

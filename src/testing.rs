@@ -2,5 +2,7 @@
 
 pub mod disk;
 pub mod entries;
+pub mod lean;
 mod simulator;
+mod size;
 mod untrusted;

@@ -1,4 +1,4 @@
-"""Turns results.tsv into table.md, scale.md, shapes.md and chart.svg beside it, and prints the tables.
+"""Turns results.tsv into table.md, scale.md, size.md, shapes.md and chart.svg beside it, and prints the tables.
 The results of a run with a baseline become baseline.md instead.
 
 With --publish DOCS, each table also replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in its page
@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import chart
+import size_table
 from figures import (
     BASELINE,
     DATA_OPERATIONS,
@@ -24,7 +25,7 @@ from figures import (
     rounded,
 )
 
-PAGES = {"table": "performance.md", "scale": "performance.md", "shapes": "shapes.md"}
+PAGES = {"table": "performance.md", "scale": "performance.md", "size": "performance.md", "shapes": "shapes.md"}
 STORAGE = {
     "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. btrfs and "
     "zfs-fuse use them as they are; the others have ext4 on each.",
@@ -126,6 +127,16 @@ def scale(results: Results) -> str | None:
     return markdown(lines) + f"\nMedians of {results.about['rounds']}, ± half the range.\n" if len(lines) > 1 else None
 
 
+def size(results: Results) -> str | None:
+    lines = size_table.lines(results)
+    notes = (
+        "Mounts and ratios are medians of {rounds} rounds. A ratio is to a pool a tenth the size.\n"
+        "A figure in bold is over its limit.\n"
+        "{cpu}, {cores} cores, {memory_gib} GiB, Linux {kernel}."
+    )
+    return f"{markdown(lines)}\n{notes.format(**results.about)}\n" if lines else None
+
+
 def shapes(results: Results) -> str | None:
     lines = [["shape", "segment, MiB", *SHAPE_FIGURES.values()]]
     for shape in results.shapes():
@@ -150,7 +161,7 @@ def main() -> None:
     parser.add_argument("--publish", type=Path, metavar="DOCS")
     arguments = parser.parse_args()
     results = Results(arguments.results)
-    makers = {"table": comparison, "scale": scale, "shapes": shapes}
+    makers = {"table": comparison, "scale": scale, "size": size, "shapes": shapes}
     if BASELINE in results.about:
         makers = {"baseline": against_baseline}
     tables = {name: text for name, make in makers.items() if (text := make(results))}

@@ -9,6 +9,8 @@ source "$ROOT/scripts/bench/filesystems.sh"
 source "$ROOT/scripts/bench/table.sh"
 # shellcheck source=scripts/bench/scale.sh
 source "$ROOT/scripts/bench/scale.sh"
+# shellcheck source=scripts/bench/size.sh
+source "$ROOT/scripts/bench/size.sh"
 # shellcheck source=scripts/bench/shapes.sh
 source "$ROOT/scripts/bench/shapes.sh"
 
@@ -53,7 +55,7 @@ about files "$FILES"
 about data_mib "$DATA_MIB"
 about tree_files "$(find "$SOURCE_TREE" -type f | wc -l)"
 
-make_sources
+if [[ $TABLE_ROWS$SCALE_ROWS$SHAPES_ROW ]]; then make_sources; fi
 if [[ $PEER_TREE ]]; then lay_peers_over_host; fi
 
 read -r busy stolen < <(busy_ticks)
@@ -70,4 +72,5 @@ about stolen_percent "$(busy_ticks | awk "{ printf \"%.0f\", 100 * (\$2 - $stole
 
 FS=hadafs
 for row in $SCALE_ROWS; do "scale_$row"; done
+for row in $SIZE_ROWS; do "size_$row"; done
 if [[ $SHAPES_ROW ]]; then compare_shapes; fi

@@ -7,11 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use fastrand::Rng;
 
 use super::{Changes, Index};
+use crate::format::FileName;
 use crate::format::index::MAX_VALUE_BYTES;
+use crate::member::{Host, Survey};
 use crate::pool::{self, CreateOptions};
 use crate::store::{Options, Store};
 use crate::testing::disk::{Fault, SimHost};
 use crate::testing::entries::{END, Model, random_changes, random_key};
+use crate::testing::lean::LeanHost;
 
 const MEMBERS: usize = 4;
 
@@ -156,6 +159,42 @@ fn an_idle_index_writes_nothing() {
     index.checkpoint().unwrap();
     index.maintain().unwrap();
     assert_eq!(host.changes(), changes);
+}
+
+/// The number and total length of the first member's page files.
+fn page_files(host: &LeanHost) -> (usize, u64) {
+    let survey = Survey::take(host, &host.paths()[0]).unwrap();
+    let (dir, names) = (host.open_dir(&survey.path).unwrap(), survey.files.iter());
+    let pages = names.filter(|name| matches!(name, FileName::Pages { .. }));
+    let sizes: Vec<_> = pages.map(|name| dir.size_bytes(&name.to_string()).unwrap()).collect();
+    (sizes.len(), sizes.iter().sum())
+}
+
+#[test]
+fn small_changes_write_little_and_leave_little_garbage() {
+    const KEYS: u32 = 4000;
+    let host = LeanHost::new(MEMBERS);
+    pool::create(host.clone(), &host.paths(), &CreateOptions { parity: 2, segment_bytes: Some(8 << 10) })
+        .unwrap();
+    let options = Options { background: false, ..Options::default() };
+    let (store, recovered) = Store::open(host.clone(), &host.paths(), options).unwrap();
+    let (index, mut rng) = (Index::open(store, recovered).unwrap(), Rng::with_seed(1));
+    change(&index, |changes| (0..KEYS).for_each(|n| changes.put(&n.to_be_bytes(), &[1; 1000])));
+    index.checkpoint().unwrap();
+    let (_, index_bytes) = page_files(&host);
+    // Enough to replace the index three times over.
+    for round in 0..1500 {
+        let before = host.counts();
+        change(&index, |changes| changes.put(&rng.u32(..KEYS).to_be_bytes(), &[2; 1000]));
+        index.checkpoint().unwrap();
+        index.store().finish_deleting();
+        let written_bytes = host.counts().most_since(&before).written_bytes;
+        assert!(written_bytes < 400 << 10, "round {round} wrote {written_bytes} bytes");
+        let (count, bytes) = page_files(&host);
+        // The first file holds the whole index, and stays until its last page has moved.
+        assert!(count < 100 && bytes < 3 * index_bytes, "round {round} left {bytes} bytes in {count} files");
+    }
+    assert_eq!(contents(&index).len(), KEYS as usize);
 }
 
 #[test]
