@@ -18,9 +18,10 @@ mod segment;
 pub mod table;
 mod v1;
 pub mod wire;
+mod witness;
 
 pub use bucket::{BUCKETS_DIR, Bucket, is_listed, shard_finder};
-pub use check::{CHECK_BYTES, Checker};
+pub use check::{CHECK_BYTES, Check, Checker};
 pub use frame::{FRAME_ALIGN_BYTES, Frame, JournalData, scan_journal};
 pub use geometry::{CellId, Geometry, MAX_MEMBERS, MAX_SEGMENT_BYTES, Set};
 pub use history::{History, Trail};
@@ -32,3 +33,4 @@ pub use root::{
     ErrorCounts, MAX_PAGE_FILE_BYTES, MAX_ROOT_BYTES, MemberRecord, PageFile, PageRef, Root, ScrubRecord,
 };
 pub use segment::{Chunk, Layout, SegmentRecord, Span};
+pub use witness::{Witness, WitnessTable, is_whole_shard};

@@ -2,12 +2,14 @@
 //!
 //! Bytes go round the data shards a row at a time, in the order that rows have on disk, so a sequential
 //! read is sequential on every member. Rows are cut into cells of 4 KiB, of which the last may be shorter.
+//! The rows are followed by the file's *tail*: its checks, and then its witness tables.
 
 use std::ops::Range;
 
 use hadafs::code::{CELL_BYTES, Code, MIN_CELL_BYTES};
 
 use super::CHECK_BYTES;
+use super::witness::{TABLE_SUM_BYTES, WITNESS_BYTES};
 use crate::format::Slot;
 
 pub const MAX_MEMBERS: usize = 12;
@@ -90,6 +92,8 @@ pub struct Geometry {
     pub parity_shards: usize,
     pub rows: usize,
     pub row_bytes: usize,
+    /// False for a segment that format version 1 sealed.
+    pub has_witnesses: bool,
 }
 
 impl Geometry {
@@ -106,6 +110,7 @@ impl Geometry {
             parity_shards: code.parity_shards(),
             rows: code.rows(),
             row_bytes,
+            has_witnesses: true,
         }
     }
 
@@ -135,7 +140,7 @@ impl Geometry {
         self.data_shards * self.shard_bytes()
     }
 
-    /// The bytes of one shard's rows. Its checks follow them.
+    /// The bytes of one shard's rows. Its tail follows them.
     pub fn shard_bytes(&self) -> usize {
         self.rows * self.row_bytes
     }
@@ -144,13 +149,46 @@ impl Geometry {
         self.row_bytes.is_multiple_of(CELL_BYTES)
     }
 
-    /// Aligned shards pad their checks, so that the whole file suits direct I/O.
+    /// Aligned shards are padded, so that the whole file suits direct I/O.
+    fn padded(&self, len_bytes: usize) -> usize {
+        len_bytes.next_multiple_of(if self.is_aligned() { CELL_BYTES } else { 1 })
+    }
+
+    /// How much of the tail to read for the checks alone.
     pub fn checks_bytes(&self) -> usize {
-        (self.cells() * CHECK_BYTES).next_multiple_of(if self.is_aligned() { CELL_BYTES } else { 1 })
+        self.padded(self.cells() * CHECK_BYTES)
+    }
+
+    pub fn tail_bytes(&self) -> usize {
+        self.padded(self.witness_table_range(self.witness_tables()).start)
     }
 
     pub fn file_bytes(&self) -> usize {
-        self.shard_bytes() + self.checks_bytes()
+        self.shard_bytes() + self.tail_bytes()
+    }
+
+    /// In each shard file.
+    pub(super) fn witness_tables(&self) -> usize {
+        if self.has_witnesses { self.parity_shards } else { 0 }
+    }
+
+    /// Where a witness table lies in the tail, with its checksum.
+    pub fn witness_table_range(&self, number: usize) -> Range<usize> {
+        let table_bytes = self.cells() * WITNESS_BYTES + TABLE_SUM_BYTES;
+        let start = self.cells() * CHECK_BYTES + number * table_bytes;
+        start..start + table_bytes
+    }
+
+    /// The shards of which `holder` has a witness table, in the order of its tables.
+    pub fn witnessed_by(&self, holder: usize) -> impl Iterator<Item = usize> + use<> {
+        let shards = self.shards();
+        (1..=self.witness_tables()).map(move |distance| (holder + shards - distance) % shards)
+    }
+
+    /// The shards that have a witness table of `shard`: as their table 0, as their table 1, and so on.
+    pub fn witness_holders(&self, shard: usize) -> impl Iterator<Item = usize> + use<> {
+        let shards = self.shards();
+        (1..=self.witness_tables()).map(move |distance| (shard + distance) % shards)
     }
 
     /// Cells in a row.

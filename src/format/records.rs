@@ -19,6 +19,9 @@ const HAS_SHAPE: u8 = 4;
 const HAS_SLOTS: u8 = 8;
 const HAS_DAMAGE: u8 = 16;
 
+/// The one flag of a shape.
+const HAS_WITNESSES: u8 = 1;
+
 /// What the records so far have stated, and the next one may leave out.
 #[derive(Default)]
 struct Previous {
@@ -65,6 +68,7 @@ impl Previous {
         if self.layout.replace(layout).is_none_or(|last| Layout { slots: layout.slots, ..last } != layout) {
             out[flags_at] |= HAS_SHAPE;
             out.put_slice(&[full.data_shards as u8, full.parity_shards as u8]);
+            out.put_u8(if layout.has_witnesses { HAS_WITNESSES } else { 0 });
             wire::put_number(out, layout.row_bytes.into());
             put_epoch(out, layout.epoch);
         }
@@ -95,7 +99,8 @@ impl Previous {
         let id = SegmentId(self.id);
         if has(HAS_SHAPE) {
             let shards = reader.array::<2>()?.map(usize::from);
-            let geometry = full.with_rows_of(reader.number::<u32>()? as usize);
+            let has_witnesses = reader.u8().filter(|flags| flags & !HAS_WITNESSES == 0)? == HAS_WITNESSES;
+            let geometry = Geometry { row_bytes: reader.number::<u32>()? as usize, has_witnesses, ..full };
             let is_pools_code = shards == [full.data_shards, full.parity_shards];
             self.layout = Some(Layout::rotated(read_epoch(reader).filter(|_| is_pools_code)?, id, geometry));
         }
@@ -139,6 +144,7 @@ mod tests {
         let random = |_| {
             let (id, geometry) =
                 (SegmentId(rng.u64(..) >> rng.u32(..64)), full.with_rows_of(64 << rng.u8(..2)));
+            let geometry = Geometry { has_witnesses: rng.bool(), ..geometry };
             let mut record = SegmentRecord { live_bytes: rng.u32(..3), ..sealed(id, rng.u64(..2), geometry) };
             match rng.u8(..4) {
                 0 => record.layout = None,

@@ -22,6 +22,7 @@ impl Span {
 pub struct Layout {
     pub epoch: Epoch,
     pub row_bytes: u32,
+    pub has_witnesses: bool,
     /// The member of each shard.
     pub(super) slots: [u8; MAX_MEMBERS],
 }
@@ -33,7 +34,12 @@ impl Layout {
         let turn = (segment.0 % shards as u64) as usize;
         let mut slots = [0; MAX_MEMBERS];
         slots.iter_mut().zip((turn..shards).chain(0..turn)).for_each(|(slot, held_by)| *slot = held_by as u8);
-        Self { epoch, row_bytes: geometry.row_bytes as u32, slots }
+        Self { epoch, row_bytes: geometry.row_bytes as u32, has_witnesses: geometry.has_witnesses, slots }
+    }
+
+    /// `full` is the geometry of the pool's full segments.
+    pub fn geometry(&self, full: Geometry) -> Geometry {
+        Geometry { row_bytes: self.row_bytes as usize, has_witnesses: self.has_witnesses, ..full }
     }
 
     /// The same with each shard on the `listed` slot, if that gives every member one.
@@ -73,7 +79,7 @@ impl SegmentRecord {
             return self.live_bytes as usize <= full.capacity_bytes() && self.damaged.is_empty();
         };
         full.allows(layout.row_bytes as usize)
-            && self.live_bytes as usize <= full.with_rows_of(layout.row_bytes as usize).capacity_bytes()
+            && self.live_bytes as usize <= layout.geometry(full).capacity_bytes()
             && self.damaged.minus(Set::first(full.shards())).is_empty()
     }
 }

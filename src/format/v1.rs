@@ -13,7 +13,8 @@ pub(super) fn decode_record(full: Geometry, reader: &mut Reader<'_>) -> Option<S
         if (data_shards, parity_shards) != (full.data_shards, full.parity_shards) {
             return None;
         }
-        let layout = Layout::rotated(read_epoch(reader)?, id, full.with_rows_of(row_bytes as usize));
+        let geometry = Geometry { row_bytes: row_bytes as usize, has_witnesses: false, ..full };
+        let layout = Layout::rotated(read_epoch(reader)?, id, geometry);
         record.damaged = Set(reader.u16()?);
         record.layout = Some(layout.placed_on(reader.take(full.shards())?)?);
     }

@@ -51,6 +51,8 @@ pub enum Safeguard {
     KeepOlderState,
     FillBeforeSwitch,
     TakeBackOriginal,
+    /// Without it, segments are sealed as format version 1 did.
+    Witnesses,
 }
 
 impl Default for Options {

@@ -3,10 +3,12 @@
 mod ahead;
 mod cells;
 mod damage;
+mod doubt;
 mod fetch;
 mod pages;
 mod shards;
 mod stripe;
+mod witnesses;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,11 +21,12 @@ use crate::error::{Error, Result, Unreadable};
 use crate::format::{Geometry, SegmentId, Span};
 use crate::pool::Pool;
 use ahead::ReadAhead;
-pub use cells::Cells;
+pub use cells::{Basis, Cells};
 pub use damage::{Damage, Hindrance};
 pub use pages::{PageReader, read_page_copy};
 pub use shards::{Purpose, Reach, ShardReader};
 pub use stripe::Stripe;
+pub use witnesses::{Verdict, Witnesses};
 
 /// After this many calls of [`Reader::has_been_idle`] without a read, cached data is dropped.
 const IDLE_CHECKS: u64 = 10;

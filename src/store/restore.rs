@@ -5,6 +5,7 @@ mod fill;
 mod losses;
 mod parity;
 mod regenerate;
+mod witnesses;
 
 pub use fill::Filler;
 pub use losses::LossFinder;

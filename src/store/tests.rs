@@ -5,7 +5,9 @@ mod locks;
 mod opening;
 mod parity;
 mod resuming;
+mod sample;
 mod simulated;
+mod witnesses;
 
 use std::fs;
 use std::path::PathBuf;

@@ -66,10 +66,6 @@ impl Placements {
     }
 }
 
-fn geometry(full: Geometry, layout: Layout) -> Geometry {
-    full.with_rows_of(layout.row_bytes as usize)
-}
-
 fn on_disk(file_bytes: usize) -> u64 {
     file_bytes.next_multiple_of(PAGE_BYTES) as u64
 }
@@ -108,7 +104,7 @@ impl Inventory {
     }
 
     pub fn geometry(&self, layout: Layout) -> Geometry {
-        geometry(self.full, layout)
+        layout.geometry(self.full)
     }
 
     /// The items whose intact slots pass `test`, without a walk of the others. Page files come first, and then the
@@ -269,7 +265,7 @@ impl Inventory {
             if entry.holding.intact() == before.intact() {
                 continue;
             }
-            let bytes = on_disk(geometry(self.full, layout).file_bytes());
+            let bytes = on_disk(layout.geometry(self.full).file_bytes());
             *intact_bytes = if has_it { *intact_bytes + bytes } else { *intact_bytes - bytes };
             let change = (Chunk::of(id), before.intact(), entry.holding.intact());
             match runs

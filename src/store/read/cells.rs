@@ -1,12 +1,25 @@
 //! Some of one segment's cells, in memory. A cell can be taken out only if it was verified or decoded.
+//!
+//! A cell keeps the check that it was trusted with, so one that changes in memory is never given a new one.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use hadafs::code::{Cell, Escape};
+use hadafs::code::Cell;
 
-use crate::format::{CellId, Checker, Geometry};
+use crate::format::{CellId, Check, Checker, Geometry};
 use crate::member::Buffer;
+
+/// Why a cell is trusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Basis {
+    /// It passed its own check.
+    Read,
+    /// It was decoded and met a witness, or more than k shards agree on it.
+    Confirmed,
+    /// It was decoded and has no witness, so it is no evidence of its own.
+    Inferred,
+}
 
 /// Cells that are adjacent in a shard file.
 pub struct Run {
@@ -15,25 +28,18 @@ pub struct Run {
     pub offset: usize,
     pub bytes: Buffer,
     /// `None` for a cell whose bytes are not to be trusted.
-    escapes: Vec<Option<Escape>>,
-    is_decoded: Vec<bool>,
+    checks: Vec<Option<(Check, Basis)>>,
 }
 
 impl Run {
     pub fn new(geometry: Geometry, cells: Range<usize>) -> Self {
         let offset = geometry.file_range(cells.start).start;
         let bytes = Buffer::new(geometry.file_range(cells.end - 1).end - offset);
-        Self {
-            first: cells.start,
-            offset,
-            bytes,
-            escapes: vec![None; cells.len()],
-            is_decoded: vec![false; cells.len()],
-        }
+        Self { first: cells.start, offset, bytes, checks: vec![None; cells.len()] }
     }
 
     pub fn cells(&self) -> Range<usize> {
-        self.first..self.first + self.escapes.len()
+        self.first..self.first + self.checks.len()
     }
 
     /// Where a cell lies in `bytes`.
@@ -45,10 +51,10 @@ impl Run {
     /// Trusts the cells that match their checks, and returns whether all do.
     pub fn verify(&mut self, geometry: Geometry, checker: Checker, checks: &[u8]) -> bool {
         for index in self.cells() {
-            self.escapes[index - self.first] =
-                checker.verify(checks, index, &self.bytes[self.range(geometry, index)]);
+            let check = checker.verified_check(checks, index, &self.bytes[self.range(geometry, index)]);
+            self.checks[index - self.first] = check.map(|check| (check, Basis::Read));
         }
-        self.escapes.iter().all(Option::is_some)
+        self.checks.iter().all(Option::is_some)
     }
 }
 
@@ -66,6 +72,10 @@ impl Cells {
     fn run(&self, cell: CellId) -> Option<&Run> {
         let (_, run) = self.shards[cell.shard].range(..=cell.index).next_back()?;
         run.cells().contains(&cell.index).then_some(run)
+    }
+
+    fn run_mut(&mut self, cell: CellId) -> &mut Run {
+        self.shards[cell.shard].range_mut(..=cell.index).next_back().expect("the cell has a buffer").1
     }
 
     /// For each shard, the runs of `cells` that have no buffer here yet.
@@ -88,23 +98,28 @@ impl Cells {
 
     pub fn get(&self, cell: CellId) -> Option<Cell<'_>> {
         let run = self.run(cell)?;
-        let escape = run.escapes[cell.index - run.first]?;
+        let escape = run.checks[cell.index - run.first]?.0.escape();
         Some(Cell { bytes: &run.bytes[run.range(self.geometry, cell.index)], escape })
     }
 
-    /// Whether the cell was computed from others, and so is no evidence of its own.
-    pub fn is_decoded(&self, cell: CellId) -> bool {
-        self.run(cell).is_some_and(|run| run.is_decoded[cell.index - run.first])
+    pub fn check(&self, cell: CellId) -> Option<(Check, Basis)> {
+        self.run(cell).and_then(|run| run.checks[cell.index - run.first])
     }
 
     /// Enters a decoded cell, which must have a buffer.
-    pub fn put(&mut self, id: CellId, cell: Cell<'_>) {
-        let (_, run) =
-            self.shards[id.shard].range_mut(..=id.index).next_back().expect("the cell has a buffer");
-        let range = run.range(self.geometry, id.index);
-        run.bytes[range].copy_from_slice(cell.bytes);
-        run.escapes[id.index - run.first] = Some(cell.escape);
-        run.is_decoded[id.index - run.first] = true;
+    pub fn put(&mut self, cell: CellId, bytes: &[u8], check: Check, basis: Basis) {
+        let (geometry, run) = (self.geometry, self.run_mut(cell));
+        let range = run.range(geometry, cell.index);
+        run.bytes[range].copy_from_slice(bytes);
+        run.checks[cell.index - run.first] = Some((check, basis));
+    }
+
+    /// Notes that more than k shards agree on a cell, which must have a buffer.
+    pub fn confirm(&mut self, cell: CellId) {
+        let run = self.run_mut(cell);
+        if let Some((_, basis)) = &mut run.checks[cell.index - run.first] {
+            *basis = Basis::Confirmed;
+        }
     }
 
     /// Copies out some of the segment's bytes, and returns whether all of them are here.
@@ -116,25 +131,22 @@ impl Cells {
         })
     }
 
-    /// Takes out a shard, all of whose cells have a buffer, as the parts of its file. A cell that is not
-    /// trusted becomes zeros with no valid check.
-    pub fn take_file(&mut self, shard: usize, checker: Checker) -> Vec<Buffer> {
-        let mut checks = Buffer::zeroed(self.geometry.checks_bytes());
+    /// Takes out a shard, all of whose cells have a buffer, as the parts of its file. The checks go into `tail`.
+    /// A cell that is not trusted becomes zeros with no valid check.
+    pub fn take_file(&mut self, shard: usize, mut tail: Buffer) -> Vec<Buffer> {
         let mut parts = Vec::new();
         for mut run in std::mem::take(&mut self.shards[shard]).into_values() {
             for index in run.cells() {
                 let range = run.range(self.geometry, index);
-                match run.escapes[index - run.first] {
-                    Some(escape) => {
-                        checker.record(&mut checks, index, Cell { bytes: &run.bytes[range], escape })
-                    }
+                match run.checks[index - run.first] {
+                    Some((check, _)) => check.store(&mut tail, index),
                     None => run.bytes[range].fill(0),
                 }
             }
             parts.push(run.bytes);
         }
         assert_eq!(parts.iter().map(|part| part.len()).sum::<usize>(), self.geometry.shard_bytes());
-        parts.push(checks);
+        parts.push(tail);
         parts
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cells::Run;
-use crate::format::{Checker, FileName, Geometry};
+use super::witnesses::WitnessTables;
+use crate::format::{Checker, FileName, Geometry, WitnessTable};
 use crate::member::disk::File;
 use crate::member::{self, Access, Buffer, Directory};
 
@@ -14,18 +15,21 @@ const MAX_BAD_READS: usize = 4;
 
 pub(super) struct Request {
     pub name: FileName,
+    pub shard: usize,
     pub geometry: Geometry,
     pub checker: Checker,
     pub access: Access,
     pub runs: Vec<Range<usize>>,
     /// The shard's checks, if they are already known.
     pub checks: Option<Arc<Buffer>>,
+    pub wants_witnesses: bool,
 }
 
 #[derive(Default)]
 pub struct Reply {
     pub runs: Vec<Run>,
     pub checks: Option<Arc<Buffer>>,
+    pub witnesses: Option<WitnessTables>,
     pub has_bad_cells: bool,
     /// The last error, whether or not some cells could be read.
     pub error: Option<io::Error>,
@@ -43,7 +47,8 @@ impl Request {
 
     /// Answers from the page cache, which spares a small read the trip to another thread.
     pub fn try_cached(&self, directory: &Directory) -> Option<Reply> {
-        let checks = self.checks.as_ref().filter(|_| self.access != Access::Direct)?;
+        let checks =
+            self.checks.as_ref().filter(|_| self.access != Access::Direct && !self.wants_witnesses)?;
         let read = |cells: &Range<usize>| {
             let mut run = Run::new(self.geometry, cells.clone());
             let is_read = directory.try_read(self.name, &mut run.bytes, run.offset as u64);
@@ -57,7 +62,7 @@ impl Request {
         let reply = directory.and_then(|directory| {
             let reply = directory.with_file(self.name, self.access, |file| self.read(file));
             // The next read may find a healed file under the same name.
-            if !reply.as_ref().is_ok_and(|reply| !reply.has_bad_cells) {
+            if !reply.as_ref().is_ok_and(|reply| !reply.has_bad_cells && !reply.has_bad_witnesses()) {
                 directory.close_reader(self.name);
             }
             reply
@@ -68,6 +73,7 @@ impl Request {
     fn read(&self, file: &dyn File) -> io::Result<Reply> {
         let mut reply = Reply::default();
         let checks = match &self.checks {
+            _ if self.wants_witnesses => Arc::new(self.read_tail(file, &mut reply)?),
             Some(checks) => checks.clone(),
             None => {
                 let mut checks = Buffer::new(self.geometry.checks_bytes());
@@ -79,7 +85,7 @@ impl Request {
         for cells in &self.runs {
             let mut run = Run::new(self.geometry, cells.clone());
             match reply.read_at(file, &mut run.bytes, run.offset) {
-                Err(error) if member::is_stale(&error) || member::is_shortage(&error) => return Err(error),
+                Err(error) if is_transient(&error) => return Err(error),
                 // One bad sector should not cost the whole run.
                 Err(error) => {
                     reply.error = Some(error);
@@ -102,9 +108,47 @@ impl Request {
         reply.checks = Some(checks);
         Ok(reply)
     }
+
+    /// Enters the witness tables in `reply`, and returns the checks. One read does for both.
+    fn read_tail(&self, file: &dyn File, reply: &mut Reply) -> io::Result<Buffer> {
+        let (offset, checks_bytes) = (self.geometry.shard_bytes(), self.geometry.checks_bytes());
+        let mut tail = Buffer::new(self.geometry.tail_bytes());
+        match reply.read_at(file, &mut tail, offset) {
+            Err(error) if is_transient(&error) => return Err(error),
+            // A bad sector among the witnesses should not cost the cells.
+            Err(error) => {
+                reply.error = Some(error);
+                let (checks, rest) = tail.split_at_mut(checks_bytes);
+                reply.read_at(file, checks, offset)?;
+                match reply.read_at(file, rest, offset + checks_bytes) {
+                    Err(error) if is_transient(&error) => return Err(error),
+                    Err(_) => rest.fill(0),
+                    Ok(()) => {}
+                }
+            }
+            Ok(()) => {}
+        }
+        reply.witnesses =
+            Some(WitnessTable::decode_all(self.geometry, self.shard, self.checker, &tail).into());
+        Ok(Buffer::padded(&tail[..checks_bytes], 1))
+    }
+}
+
+/// Whether the error says nothing about the file, so that the request should start over.
+fn is_transient(error: &io::Error) -> bool {
+    member::is_stale(error) || member::is_shortage(error)
 }
 
 impl Reply {
+    /// Whether the file could not be read at all.
+    pub fn is_empty(&self) -> bool {
+        self.runs.is_empty() && self.witnesses.is_none()
+    }
+
+    pub fn has_bad_witnesses(&self) -> bool {
+        self.witnesses.as_ref().is_some_and(|tables| tables.iter().any(|table| !table.is_intact))
+    }
+
     /// What lies past the end of a file that was cut short reads as zeros, and fails its check.
     fn read_at(&mut self, file: &dyn File, buffer: &mut [u8], offset: usize) -> io::Result<()> {
         let len = member::read_fully(file, buffer, offset as u64)?;

@@ -12,6 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::fetch::{Reply, Request};
+use super::witnesses::WitnessTables;
 use super::{Damage, Hindrance};
 use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, Set};
 use crate::member::{self, Access, Buffer, Member, PAGE_BYTES, Patience};
@@ -21,6 +22,8 @@ use crate::store::coder::Coder;
 
 /// Memory for the shards' tables of checks. A small read whose table is here costs one read, not two.
 const CHECKS_CACHE_BYTES: usize = 32 << 20;
+/// Memory for witness tables, which only reads that decode need.
+const WITNESS_CACHE_BYTES: usize = 16 << 20;
 /// Larger reads go past the page cache: the kernel caches the files above us.
 const MIN_DIRECT_BYTES: usize = 128 << 10;
 /// The slowest rate that is not taken for a member falling behind.
@@ -73,7 +76,7 @@ pub struct Sources {
     pub unavailable: Set,
     /// Those of them whose file exists, and may be good.
     pub out_of_reach: Set,
-    reach: Reach,
+    pub reach: Reach,
     /// Shards that are read from a spare or from a former member.
     borrowed: BTreeMap<usize, Arc<Member>>,
 }
@@ -95,26 +98,38 @@ pub struct Answer {
     pub hindrance: Option<Hindrance>,
 }
 
-type ChecksCache = LruCache<(SegmentId, usize), Arc<Buffer>>;
+/// By segment and shard.
+type Cache<T> = Mutex<LruCache<(SegmentId, usize), T>>;
+
+fn cache<T>(cache_bytes: usize, entry_bytes: usize) -> Cache<T> {
+    let entries = NonZeroUsize::new(cache_bytes / (entry_bytes + PAGE_BYTES));
+    Mutex::new(LruCache::sparse(entries.unwrap_or(NonZeroUsize::MIN)))
+}
 
 pub struct ShardReader {
     pub coder: Arc<Coder>,
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     damage: Arc<Damage>,
-    checks: Mutex<ChecksCache>,
+    checks: Cache<Arc<Buffer>>,
+    /// Only intact tables.
+    witnesses: Cache<WitnessTables>,
+    /// So that a stream of reads logs a segment once.
+    last_mismatch: Mutex<Option<SegmentId>>,
     decoded_bytes: AtomicU64,
 }
 
 impl ShardReader {
     pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, damage: &Arc<Damage>, coder: &Arc<Coder>) -> Self {
-        let tables = CHECKS_CACHE_BYTES / (coder.full.checks_bytes() + PAGE_BYTES);
+        let (checks_bytes, tail_bytes) = (coder.full.checks_bytes(), coder.full.tail_bytes());
         Self {
             coder: coder.clone(),
             pool: pool.clone(),
             catalog: catalog.clone(),
             damage: damage.clone(),
-            checks: Mutex::new(LruCache::sparse(NonZeroUsize::new(tables).unwrap_or(NonZeroUsize::MIN))),
+            checks: cache(CHECKS_CACHE_BYTES, checks_bytes),
+            witnesses: cache(WITNESS_CACHE_BYTES, tail_bytes - checks_bytes),
+            last_mismatch: Mutex::new(None),
             decoded_bytes: AtomicU64::new(0),
         }
     }
@@ -151,21 +166,36 @@ impl ShardReader {
         Checker::for_shard(self.pool.shape.pool, sources.layout.epoch, sources.segment, shard)
     }
 
-    /// Reads runs of cells, which are given by shard, from all their members at once.
+    pub(super) fn cached_witnesses(&self, sources: &Sources, holder: usize) -> Option<WitnessTables> {
+        match sources.purpose {
+            Purpose::Read => self.witnesses.lock().get(&(sources.segment, holder)).cloned(),
+            Purpose::Repair => None,
+        }
+    }
+
+    /// Reads runs of cells, which are given by shard, and the witness tables of `holders`, from all their members
+    /// at once.
     pub fn fetch(
         &self,
         sources: &Sources,
         runs: Vec<Vec<Range<usize>>>,
+        holders: Set,
         mut take: impl FnMut(usize, Answer),
     ) {
         let (mut asked, mut jobs, mut most_bytes) = (Vec::new(), Vec::new(), 0);
-        for (shard, runs) in runs.into_iter().enumerate().filter(|(_, runs)| !runs.is_empty()) {
+        for (shard, runs) in runs.into_iter().enumerate() {
+            if runs.is_empty() && !holders.contains(shard) {
+                continue;
+            }
             let member = sources
                 .borrowed
                 .get(&shard)
                 .cloned()
                 .unwrap_or_else(|| self.pool.members.get(sources.layout.slot(shard)));
-            let request = self.request(sources, shard, &member, runs);
+            let request = Request {
+                wants_witnesses: holders.contains(shard),
+                ..self.request(sources, shard, &member, runs)
+            };
             let cached = member.directory().ok().filter(|_| sources.reach == Reach::Prompt);
             if let Some(reply) = cached.and_then(|directory| request.try_cached(&directory)) {
                 take(shard, self.assess(sources, shard, &member, reply));
@@ -191,7 +221,16 @@ impl ShardReader {
             if is_repair { None } else { self.checks.lock().get(&(sources.segment, shard)).cloned() };
         let name = member.temporaries.stored_name(sources.file_name(shard));
         let (geometry, checker) = (sources.geometry, self.checker(sources, shard));
-        let mut request = Request { name, geometry, checker, access: Access::Random, runs, checks };
+        let mut request = Request {
+            name,
+            shard,
+            geometry,
+            checker,
+            access: Access::Random,
+            runs,
+            checks,
+            wants_witnesses: false,
+        };
         if is_repair {
             request.access = Access::Medium;
         } else if geometry.is_aligned() && request.len_bytes() >= MIN_DIRECT_BYTES * request.runs.len() {
@@ -205,9 +244,9 @@ impl ShardReader {
         let error = reply.error.as_ref();
         let hindrance = error.and_then(|error| Hindrance::of(error, member, sources.file_name(shard)));
         let mut answer = Answer { hindrance, ..Answer::default() };
-        if reply.has_bad_cells || reply.runs.is_empty() {
+        let (item, is_borrowed) = (Item::Segment(sources.segment), sources.borrowed.contains_key(&shard));
+        if reply.has_bad_cells || reply.is_empty() {
             self.forget_checks(sources.segment, shard);
-            let (item, is_borrowed) = (Item::Segment(sources.segment), sources.borrowed.contains_key(&shard));
             answer.is_unread = is_borrowed || error.is_some_and(|error| error.kind() != ErrorKind::NotFound);
             if is_borrowed {
                 answer.has_other_sources =
@@ -215,15 +254,35 @@ impl ShardReader {
             } else {
                 self.damage.report_bad_file(item, member, error);
             }
-        } else if let Some(checks) = reply.checks.take().filter(|_| sources.purpose == Purpose::Read) {
-            self.checks.lock().put((sources.segment, shard), checks);
+        } else if reply.has_bad_witnesses() {
+            if is_borrowed {
+                // It is never healed, and stays in use because it may be the last copy of its cells.
+                log::debug!("a copy of {} has a damaged witness table", sources.file_name(shard));
+            } else {
+                self.damage.report_bad_file(item, member, error);
+            }
+        } else if sources.purpose == Purpose::Read {
+            if let Some(checks) = reply.checks.take() {
+                self.checks.lock().put((sources.segment, shard), checks);
+            }
+            if let Some(tables) = reply.witnesses.clone() {
+                self.witnesses.lock().put((sources.segment, shard), tables);
+            }
         }
         Answer { reply, ..answer }
     }
 
-    /// Call it when a shard has been rewritten. The cached table may have had the damage.
+    /// Call it when a shard has been rewritten. The cached tables may have had the damage.
     pub fn forget_checks(&self, segment: SegmentId, shard: usize) {
         self.checks.lock().pop(&(segment, shard));
+        self.witnesses.lock().pop(&(segment, shard));
+    }
+
+    /// No file is marked as damaged, since a read does not find out which one is wrong.
+    pub(super) fn report_mismatch(&self, segment: SegmentId) {
+        if self.last_mismatch.lock().replace(segment) != Some(segment) {
+            log::warn!("the shards of segment {:x} pass their checksums but disagree", segment.0);
+        }
     }
 
     /// Bytes that reads have had to decode since the pool was opened.

@@ -2,17 +2,19 @@
 //!
 //! A check only shows that a cell is as it was written. Bad memory can make it wrong before that.
 //!
-//! Each column is a codeword. Its *witnesses* are the shards whose cells in it were all read and passed their
-//! checks. More than k can disagree. If the others agree without one, and are still more than k, that one is
-//! wrong. Otherwise nothing is proven, and nothing that was decoded in the column is written anywhere.
+//! Each column is a codeword. Its *voters* are the shards whose cells in it all passed their checks or met their
+//! witnesses. More than k can disagree. Some are then proven wrong in one of two ways: they contradict their
+//! witnesses, and the others give cells that meet them; or the others agree without one, and are still more than k.
+//! Even so, data is never trusted against its witness. Otherwise nothing is proven, and nothing that was only
+//! inferred in the column is written anywhere.
 
 use std::ops::Range;
 
 use hadafs::code::{Cell, Escape, RowId};
 
-use crate::format::{CellId, Geometry, SegmentId, Set, Span};
+use crate::format::{CellId, Check, Geometry, Set, Span};
 use crate::store::coder::Coder;
-use crate::store::read::Cells;
+use crate::store::read::{Basis, Stripe, Verdict};
 
 /// A segment with more disputed runs than this is disputed whole.
 const MAX_SPANS_PER_SEGMENT: usize = 1024;
@@ -21,19 +23,24 @@ const MAX_SPANS_PER_SEGMENT: usize = 1024;
 pub struct Findings {
     /// Shards that were proven wrong, and put right in memory.
     pub wrong: Set,
-    /// Columns whose witnesses disagree beyond that.
+    /// Columns whose voters disagree beyond that.
     disputed: Vec<usize>,
-    /// Shards with cells that were decoded in such columns.
+    /// Shards with cells that were inferred in such columns.
     pub guessed: Set,
 }
 
 impl Findings {
-    /// Spans that cover the user bytes of the disputed columns, and how many bytes those are.
-    pub fn disputed_spans(&self, segment: SegmentId, geometry: Geometry) -> (Vec<Span>, u64) {
+    /// Spans that cover the user bytes of the disputed columns, and how many bytes those are. Those that
+    /// are `lost` are left out.
+    pub fn disputed_spans(&self, stripe: &Stripe<'_>, lost: &[Span]) -> (Vec<Span>, u64) {
+        let (segment, geometry) = (stripe.segment(), stripe.geometry);
         let span =
             |range: Range<usize>| Span { segment, offset: range.start as u32, len: range.len() as u32 };
         let cells = (0..geometry.data_shards).flat_map(|shard| geometry.cells_of(shard));
         let cells = cells.filter(|cell| self.disputed.contains(&(cell.index % geometry.columns())));
+        let cells = cells.filter(|&cell| {
+            !lost.iter().any(|span| span.offsets().contains(&geometry.segment_range(cell).start))
+        });
         let mut spans: Vec<_> = cells.map(|cell| span(geometry.segment_range(cell))).collect();
         let bytes = spans.iter().map(|span| u64::from(span.len)).sum();
         if spans.len() > MAX_SPANS_PER_SEGMENT {
@@ -44,24 +51,24 @@ impl Findings {
     }
 }
 
-pub fn examine(coder: &Coder, geometry: Geometry, cells: &mut Cells) -> Findings {
-    let (mut findings, mut scratch) = (Findings::default(), Vec::new());
+/// The stripe must have every shard loaded that can be.
+pub fn examine(coder: &Coder, stripe: &mut Stripe<'_>) -> Findings {
+    let (geometry, mut findings, mut scratch) = (stripe.geometry, Findings::default(), Vec::new());
     for index in 0..geometry.columns() {
-        let mut column = Column { coder, geometry, index, cells, scratch: &mut scratch };
-        let witnesses =
-            column.shards_where(|cells, cell| cells.get(cell).is_some() && !cells.is_decoded(cell));
-        if witnesses.len() <= geometry.data_shards || column.agree(witnesses) {
+        let mut column = Column { coder, geometry, index, stripe, scratch: &mut scratch };
+        let voters = column.shards_where(|basis| basis.is_some_and(|basis| basis != Basis::Inferred));
+        if voters.len() <= geometry.data_shards {
             continue;
         }
-        let can_locate = witnesses.len() > geometry.data_shards + 1;
-        match witnesses.iter().find(|&shard| can_locate && column.agree(witnesses.without(shard))) {
+        let wrong = if column.agree(voters) { Some(Set::EMPTY) } else { column.correct_voters(voters) };
+        match wrong.filter(|_| column.contradicted(Set::first(geometry.data_shards)).is_empty()) {
             Some(wrong) => {
-                column.correct(witnesses.without(wrong));
-                findings.wrong = findings.wrong.with(wrong);
+                column.confirm(voters);
+                findings.wrong = findings.wrong.or(wrong);
             }
             None => {
-                let as_read = column.shards_where(|cells, cell| !cells.is_decoded(cell));
-                findings.guessed = findings.guessed.or(Set::first(geometry.shards()).minus(as_read));
+                let certain = column.shards_where(|basis| basis != Some(Basis::Inferred));
+                findings.guessed = findings.guessed.or(Set::first(geometry.shards()).minus(certain));
                 findings.disputed.push(index);
             }
         }
@@ -69,75 +76,119 @@ pub fn examine(coder: &Coder, geometry: Geometry, cells: &mut Cells) -> Findings
     findings
 }
 
-struct Column<'a> {
+/// A cell as other shards give it, where that is not what is loaded.
+#[derive(PartialEq)]
+struct Correction {
+    cell: CellId,
+    bytes: Vec<u8>,
+    check: Check,
+}
+
+struct Column<'a, 'b> {
     coder: &'a Coder,
     geometry: Geometry,
     index: usize,
-    cells: &'a mut Cells,
+    stripe: &'a mut Stripe<'b>,
     scratch: &'a mut Vec<u8>,
 }
 
-impl Column<'_> {
-    fn cell_bytes(&self) -> usize {
-        self.geometry.file_range(self.index).len()
+impl Column<'_, '_> {
+    fn rows_of(&self, shards: Set) -> impl Iterator<Item = RowId> + use<> {
+        let rows = self.geometry.rows;
+        shards.iter().flat_map(move |shard| (0..rows).map(move |row| RowId { shard, row }))
     }
 
     fn cell(&self, row: RowId) -> CellId {
         self.coder.cell(self.geometry, row, self.index)
     }
 
-    fn rows_of(&self, shards: Set) -> impl Iterator<Item = RowId> {
-        shards.iter().flat_map(|shard| (0..self.geometry.rows).map(move |row| RowId { shard, row }))
+    fn cells_of(&self, shard: usize) -> impl Iterator<Item = CellId> {
+        self.rows_of(Set::EMPTY.with(shard)).map(|row| self.cell(row))
     }
 
-    /// The shards all of whose cells pass `test`.
-    fn shards_where(&self, test: impl Fn(&Cells, CellId) -> bool) -> Set {
-        let passes =
-            |&shard: &usize| self.rows_of(Set::EMPTY.with(shard)).all(|row| test(self.cells, self.cell(row)));
-        (0..self.geometry.shards()).filter(passes).collect()
+    /// The shards all of whose cells pass `test`, which gets `None` for one that is not trusted.
+    fn shards_where(&self, test: impl Fn(Option<Basis>) -> bool) -> Set {
+        let passes = |cell| test(self.stripe.cells.check(cell).map(|(_, basis)| basis));
+        (0..self.geometry.shards()).filter(|&shard| self.cells_of(shard).all(passes)).collect()
     }
 
-    /// Whether the first k of the witnesses give the rest.
-    fn agree(&mut self, witnesses: Set) -> bool {
-        let sources = witnesses.iter().take(self.geometry.data_shards).collect();
-        let mut agree = true;
-        self.compute(sources, witnesses.minus(sources), |cells, id, computed| {
-            agree &= cells
-                .get(id)
-                .is_some_and(|read| read.bytes == computed.bytes && read.escape == computed.escape);
-        });
-        agree
+    /// Those of `shards` with a cell that contradicts its witnesses.
+    fn contradicted(&self, shards: Set) -> Set {
+        let is_contradicted = |cell| {
+            let check = self.stripe.cells.check(cell);
+            check.is_some_and(|(check, _)| self.stripe.witnesses.judge(cell, check) == Verdict::Contradicted)
+        };
+        shards.iter().filter(|&shard| self.cells_of(shard).any(is_contradicted)).collect()
     }
 
-    /// Replaces the loaded cells of all other shards with what these witnesses give.
-    fn correct(&mut self, witnesses: Set) {
-        let sources = witnesses.iter().take(self.geometry.data_shards).collect();
-        self.compute(sources, Set::first(self.geometry.shards()).minus(witnesses), |cells, id, computed| {
-            if cells.get(id).is_some() {
-                cells.put(id, computed);
-            }
-        });
+    fn confirm(&mut self, shards: Set) {
+        for row in self.rows_of(shards) {
+            self.stripe.cells.confirm(self.cell(row));
+        }
     }
 
-    /// Computes the cells of the `wanted` shards from k `sources`, and hands each to `take`.
-    fn compute(&mut self, sources: Set, wanted: Set, mut take: impl FnMut(&mut Cells, CellId, Cell<'_>)) {
+    /// Whether the first k of the voters give the rest.
+    fn agree(&mut self, voters: Set) -> bool {
+        let sources = voters.iter().take(self.geometry.data_shards).collect();
+        voters == sources || self.corrections(sources, voters.minus(sources)).is_empty()
+    }
+
+    /// Puts right the voters that can be proven wrong, and returns them. `None` if that would not settle the column.
+    fn correct_voters(&mut self, voters: Set) -> Option<Set> {
+        let contradicted = self.contradicted(voters);
+        let mut suspects =
+            [contradicted].into_iter().chain(voters.iter().map(|shard| Set::EMPTY.with(shard)));
+        let corrections = suspects.find_map(|suspects| self.proven_corrections(voters.minus(suspects)))?;
+        for Correction { cell, bytes, check } in &corrections {
+            self.stripe.cells.put(*cell, bytes, *check, Basis::Confirmed);
+        }
+        Some(voters.and(corrections.iter().map(|correction| correction.cell.shard).collect()))
+    }
+
+    /// What the `trusted` voters would change in all other shards, if they prove every such change.
+    fn proven_corrections(&mut self, trusted: Set) -> Option<Vec<Correction>> {
+        let data_shards = self.geometry.data_shards;
+        // Without witnesses, k shards can prove nothing.
+        let least = if self.geometry.has_witnesses { data_shards } else { data_shards + 1 };
+        if trusted.len() < least || !self.agree(trusted) {
+            return None;
+        }
+        let (sources, others) =
+            (trusted.iter().take(data_shards).collect(), Set::first(self.geometry.shards()).minus(trusted));
+        let corrections = self.corrections(sources, others);
+        let is_proven =
+            |&Correction { cell, check, .. }: &Correction| match self.stripe.witnesses.judge(cell, check) {
+                Verdict::Met => true,
+                Verdict::Unknown => trusted.len() > data_shards,
+                Verdict::Contradicted => trusted.len() > data_shards && cell.shard >= data_shards,
+            };
+        // A correction that meets no witness has only this second computation to guard it from bad memory.
+        (corrections.iter().all(is_proven) && corrections == self.corrections(sources, others))
+            .then_some(corrections)
+    }
+
+    /// Computes the cells of the `wanted` shards from k `sources`, and returns those that are loaded and differ.
+    fn corrections(&mut self, sources: Set, wanted: Set) -> Vec<Correction> {
         let others = Set::first(self.geometry.shards()).minus(sources);
         let decoder = (sources != Set::first(self.geometry.data_shards) || wanted != others)
             .then(|| self.coder.decoder(others, &self.rows_of(wanted).collect::<Vec<_>>(), false));
         let plan = decoder.as_deref().unwrap_or_else(|| self.coder.encoder());
-        let (cell_bytes, ids): (_, Vec<_>) =
-            (self.cell_bytes(), plan.outputs().iter().map(|&row| self.cell(row)).collect());
-        let (coder, geometry, index) = (self.coder, self.geometry, self.index);
-        let input =
-            |&row| self.cells.get(coder.cell(geometry, row, index)).expect("a witness has every cell");
+        let ids: Vec<_> = plan.outputs().iter().map(|&row| self.cell(row)).collect();
+        let (stripe, cell_bytes) = (&*self.stripe, self.geometry.file_range(self.index).len());
+        let input = |&row| stripe.cells.get(self.cell(row)).expect("a voter has every cell");
         let inputs: Vec<_> = plan.inputs().iter().map(input).collect();
 
         self.scratch.resize(ids.len() * cell_bytes, 0);
         let mut outputs: Vec<_> = self.scratch.chunks_mut(cell_bytes).collect();
         let mut escapes = vec![Escape::NONE; ids.len()];
         plan.run(&inputs, &mut outputs, &mut escapes);
-        for ((id, bytes), escape) in ids.into_iter().zip(outputs).zip(escapes) {
-            take(self.cells, id, Cell { bytes, escape });
+        let mut corrections = Vec::new();
+        for ((cell, bytes), escape) in ids.into_iter().zip(outputs).zip(escapes) {
+            if stripe.cells.get(cell).is_some_and(|loaded| loaded.bytes != bytes || loaded.escape != escape) {
+                let check = stripe.checker(cell.shard).check(cell.index, Cell { bytes, escape });
+                corrections.push(Correction { cell, bytes: bytes.to_vec(), check });
+            }
         }
+        corrections
     }
 }

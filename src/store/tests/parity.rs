@@ -1,76 +1,15 @@
 //! Scrubbing shards that are wrong although their checks hold, as bad memory would leave them.
 
-use hadafs::code::{Cell, Escape};
-
+use super::sample::Sample;
 use super::*;
-use crate::format::{Checker, FileName, Geometry};
 
-/// One segment with three columns, of which the last is narrow.
-struct Sample {
-    pool: Pool,
-    geometry: Geometry,
-    id: PoolId,
-    /// By shard.
-    paths: Vec<PathBuf>,
-}
-
-fn name_of(path: &std::path::Path) -> (crate::format::Epoch, SegmentId, usize) {
-    match FileName::parse(path.file_name().unwrap().to_str().unwrap()) {
-        Some(FileName::Shard { epoch, segment, shard }) => (epoch, segment, shard.into()),
-        other => panic!("{other:?} is no shard"),
-    }
-}
-
-impl Sample {
-    fn new(data_shards: usize, parity: usize) -> Self {
-        let rows = hadafs::code::Code::new(data_shards, parity).unwrap().rows();
-        let mut pool = Pool::new(data_shards, parity, (data_shards * rows * 3 * 4096) as u64);
-        let store = pool.open();
-        let geometry = store.parts.catalog.geometry().with_rows_of(2 * 4096 + 640);
-        pool.append(&store, geometry.capacity_bytes());
-        checkpoint(&store);
-        store.close().unwrap();
-        let mut paths: Vec<_> = (0..geometry.shards()).flat_map(|slot| pool.files(slot, "shard")).collect();
-        paths.sort_by_key(|path| name_of(path).2);
-        Self { pool, geometry, id: store.shape().pool, paths }
-    }
-
-    fn shards(&self) -> Vec<Vec<u8>> {
-        self.paths.iter().map(|path| fs::read(path).unwrap()).collect()
-    }
-
-    /// Changes a cell, and with `forge` gives it a check to match.
-    fn spoil(&self, shard: usize, index: usize, forge: bool) {
-        let (mut file, (epoch, segment, _)) = (self.shards().swap_remove(shard), name_of(&self.paths[shard]));
-        let (cells, checks) = file.split_at_mut(self.geometry.shard_bytes());
-        let (bytes, checker) =
-            (&mut cells[self.geometry.file_range(index)], Checker::for_shard(self.id, epoch, segment, shard));
-        let escape: Escape = checker.verify(checks, index, bytes).unwrap();
-        bytes[11 + 2 * shard] ^= 0x10;
-        if forge {
-            checker.record(checks, index, Cell { bytes, escape });
-        }
-        fs::write(&self.paths[shard], file).unwrap();
-    }
-
-    /// The files damaged and healed, and whether any bytes are beyond repair.
-    fn scrub(&self) -> (u64, u64, bool) {
-        let store = self.pool.open();
-        let status = store.scrub().unwrap();
-        store.losses().search().unwrap();
-        assert_eq!(
-            store.losses().known().iter().map(|span| u64::from(span.len)).sum::<u64>(),
-            status.lost_bytes
-        );
-        store.close().unwrap();
-        (status.damaged_files, status.healed_files, status.lost_bytes > 0)
-    }
-}
+const KINDS: [fn(usize, usize) -> Sample; 2] = [Sample::new, Sample::without_witnesses];
 
 #[test]
 fn one_wrong_shard_in_a_column_is_found_and_healed() {
-    for (data_shards, parity) in [(4, 2), (2, 2), (3, 3)] {
-        let sample = Sample::new(data_shards, parity);
+    let shapes = [(4, 2), (2, 2), (3, 3)].into_iter();
+    for ((data_shards, parity), new) in shapes.flat_map(|shape| KINDS.map(|new| (shape, new))) {
+        let sample = new(data_shards, parity);
         let intact = sample.shards();
         assert_eq!(sample.scrub(), (0, 0, false));
         for shard in 0..data_shards + parity {
@@ -81,7 +20,7 @@ fn one_wrong_shard_in_a_column_is_found_and_healed() {
         // Each column is judged alone.
         [(0, 0, true), (3, 1, true), (1, 2, false)]
             .into_iter()
-            .for_each(|(shard, cell, forge)| sample.spoil(shard, cell, forge));
+            .for_each(|(shard, cell, forge)| _ = sample.spoil(shard, cell, forge));
         assert_eq!(sample.scrub(), (3, 3, false));
         assert!(sample.shards() == intact);
     }
@@ -89,18 +28,19 @@ fn one_wrong_shard_in_a_column_is_found_and_healed() {
 
 #[test]
 fn a_third_parity_finds_a_wrong_shard_beside_a_damaged_one() {
-    let sample = Sample::new(3, 3);
-    let intact = sample.shards();
-    sample.spoil(0, 0, true);
-    sample.spoil(1, 0, false);
-    assert_eq!(sample.scrub(), (2, 2, false));
-    assert!(sample.shards() == intact);
+    for sample in KINDS.map(|new| new(3, 3)) {
+        let intact = sample.shards();
+        sample.spoil(0, 0, true);
+        sample.spoil(1, 0, false);
+        assert_eq!(sample.scrub(), (2, 2, false));
+        assert!(sample.shards() == intact);
+    }
 }
 
 #[test]
 fn a_disagreement_that_proves_nothing_is_reported_and_left_alone() {
     for (other, forge) in [(1, true), (4, true), (1, false), (5, false)] {
-        let sample = Sample::new(4, 2);
+        let sample = Sample::without_witnesses(4, 2);
         sample.spoil(0, 0, true);
         sample.spoil(other, 0, forge);
         let before = sample.shards();
@@ -111,10 +51,10 @@ fn a_disagreement_that_proves_nothing_is_reported_and_left_alone() {
 
 #[test]
 fn with_a_member_away_a_wrong_shard_is_noticed_and_not_guessed_at() {
-    let sample = Sample::new(4, 2);
+    let sample = Sample::without_witnesses(4, 2);
     sample.spoil(0, 0, true);
     let before = sample.shards();
-    let away = sample.pool.dirs.iter().position(|dir| sample.paths[2].starts_with(dir)).unwrap();
+    let away = sample.slot(2);
     sample.pool.hide(&[away]);
     let store = Pool::try_open(&sample.pool.dirs, manual()).unwrap().0;
     let status = store.scrub().unwrap();
@@ -125,4 +65,54 @@ fn with_a_member_away_a_wrong_shard_is_noticed_and_not_guessed_at() {
 
     assert_eq!(sample.scrub(), (1, 1, false));
     sample.pool.verify(&sample.pool.open());
+}
+
+#[test]
+fn witnesses_show_which_two_shards_are_wrong() {
+    for (other, forge) in [(1, true), (4, true), (1, false), (5, false)] {
+        let sample = Sample::new(4, 2);
+        let intact = sample.shards();
+        sample.spoil(0, 0, true);
+        sample.spoil(other, 0, forge);
+        assert_eq!(sample.scrub(), (2, 2, false));
+        assert!(sample.shards() == intact);
+    }
+}
+
+#[test]
+fn with_a_member_away_witnesses_still_show_the_wrong_shard() {
+    let sample = Sample::new(4, 2);
+    let intact = sample.shards();
+    sample.spoil(0, 0, true);
+    sample.without(&[2], |store| assert_eq!(store.scrub().unwrap().healed_files, 1));
+    assert!(sample.shards() == intact);
+}
+
+#[test]
+fn parity_that_was_sealed_wrong_is_healed_with_its_witnesses() {
+    for shard in [4, 5] {
+        let sample = Sample::new(4, 2);
+        let intact = sample.shards();
+        sample.seal_wrong(shard, 7);
+        assert_eq!(sample.scrub(), (3, 3, false));
+        assert!(sample.shards() == intact);
+    }
+}
+
+#[test]
+fn data_is_never_changed_against_its_witnesses() {
+    let sample = Sample::new(4, 2);
+    sample.seal_wrong(1, 7);
+    let before = sample.shards();
+    assert_eq!(sample.scrub(), (1, 0, true));
+    assert!(sample.shards() == before);
+}
+
+#[test]
+fn data_that_contradicts_every_witness_is_reported_although_the_parity_agrees() {
+    let sample = Sample::new(4, 2);
+    (0..2).for_each(|number| sample.forge_witness(1, number, 7));
+    let before = sample.shards();
+    assert_eq!(sample.scrub(), (1, 0, true));
+    assert!(sample.shards() == before);
 }

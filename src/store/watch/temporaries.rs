@@ -4,7 +4,7 @@ use std::io;
 
 use hadafs::code::CELL_BYTES;
 
-use crate::format::{Checker, FileName, MAX_ROOT_BYTES, Root, Set, Slot};
+use crate::format::{Checker, FileName, MAX_ROOT_BYTES, Root, Set, Slot, is_whole_shard};
 use crate::member::{self, Access, Identity, Member};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents, Item};
@@ -62,12 +62,10 @@ fn name_of(
         // Another slot's shard is a spare.
         Item::Segment(id) => pool.all_slots().minus(intact).slots().find_map(|home| {
             let (layout, _) = inventory.segment(id)?;
-            let geometry = inventory.geometry(layout);
-            let checks =
-                bytes.get(geometry.shard_bytes()..).filter(|_| bytes.len() == geometry.file_bytes())?;
-            let checker = Checker::for_shard(pool.shape.pool, layout.epoch, id, layout.shard(home));
-            let cells = (0..geometry.cells()).map(|index| &bytes[geometry.file_range(index)]);
-            checker.verify_all(checks, cells).then(|| layout.file_name(id, home))
+            let shard = layout.shard(home);
+            let checker = Checker::for_shard(pool.shape.pool, layout.epoch, id, shard);
+            is_whole_shard(inventory.geometry(layout), shard, checker, bytes)
+                .then(|| layout.file_name(id, home))
         }),
     };
     if let FileName::Temporary(_, Some(id)) = temporary {

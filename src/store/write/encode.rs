@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use hadafs::code::{CELL_BYTES, Cell, Escape};
 
-use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, Slot};
+use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, Slot, WitnessTable};
 use crate::member::{Buffer, Directory, Member};
-use crate::pool::Pool;
+use crate::pool::{Pool, Safeguard};
 use crate::store::coder::{Coder, write_access};
 use crate::store::unsealed::Unsealed;
 
@@ -19,17 +19,18 @@ pub(super) struct Shards {
     geometry: Geometry,
     data: Arc<Unsealed>,
     parity: Arc<Vec<Buffer>>,
-    checks: Arc<Vec<Buffer>>,
+    tails: Arc<Vec<Buffer>>,
 }
 
 impl Shards {
     /// Works a column at a time, and checksums each cell while it is still in the processor's cache.
     pub fn encode(pool: &Pool, coder: &Coder, id: SegmentId, data: &Arc<Unsealed>) -> Self {
-        let (plan, geometry) = (coder.encoder(), coder.full.shrunk_to(data.len_bytes()));
+        let (plan, has_witnesses) = (coder.encoder(), pool.options.keeps(Safeguard::Witnesses));
+        let geometry = Geometry { has_witnesses, ..coder.full.shrunk_to(data.len_bytes()) };
         let mut parity: Vec<_> =
             (0..geometry.parity_shards).map(|_| Buffer::new(geometry.shard_bytes())).collect();
-        let mut checks: Vec<_> =
-            (0..geometry.shards()).map(|_| Buffer::zeroed(geometry.checks_bytes())).collect();
+        let mut tails: Vec<_> =
+            (0..geometry.shards()).map(|_| Buffer::zeroed(geometry.tail_bytes())).collect();
         let checkers: Vec<_> = (0..geometry.shards())
             .map(|shard| Checker::for_shard(pool.shape.pool, pool.epoch, id, shard))
             .collect();
@@ -56,12 +57,21 @@ impl Shards {
                 for (row, content) in
                     plan.outputs().iter().zip(outputs).chain(plan.inputs().iter().zip(inputs))
                 {
-                    checkers[row.shard].record(&mut checks[row.shard], cell(row).index, content);
+                    let index = cell(row).index;
+                    let check = checkers[row.shard].check(index, content);
+                    check.store(&mut tails[row.shard], index);
+                    // Not copied from that table later, when one flipped bit would spoil every witness as well.
+                    for (number, holder) in geometry.witness_holders(row.shard).enumerate() {
+                        WitnessTable::record(geometry, &mut tails[holder], number, index, check.into());
+                    }
                 }
             }
         });
+        for (tail, checker) in tails.iter_mut().zip(checkers) {
+            WitnessTable::finish_all(geometry, checker, tail);
+        }
         let layout = Layout::rotated(pool.epoch, id, geometry);
-        Self { id, layout, geometry, data: data.clone(), parity: Arc::new(parity), checks: Arc::new(checks) }
+        Self { id, layout, geometry, data: data.clone(), parity: Arc::new(parity), tails: Arc::new(tails) }
     }
 
     pub fn name(&self, home: Slot) -> FileName {
@@ -101,7 +111,7 @@ impl Shards {
                 None => data.chunks(row_bytes).skip(shard).step_by(data_shards).collect(),
                 Some(parity) => vec![&self.parity[parity]],
             };
-            parts.push(&self.checks[shard]);
+            parts.push(&self.tails[shard]);
             write(self.name(home), &parts)
         })
     }

@@ -139,6 +139,9 @@ fn rot(host: &SimHost, path: &Path, rng: &mut Rng) -> Option<String> {
     // Half of the damage goes near the start, since the rest of a small file is padding.
     let reach = if rng.bool() { bytes.len() } else { bytes.len().min(100) };
     let at = rng.choice(0..reach)?;
+    // A shard ends in its witness tables, which would seldom be hit otherwise.
+    let is_shard = matches!(FileName::parse(name), Some(FileName::Shard { .. }));
+    let at = if is_shard && at % 2 == 1 { bytes.len() - at } else { at };
     Some(match rng.u8(..5) {
         0 => {
             host.remove_file(path, name);

@@ -24,6 +24,7 @@ pub const PARSERS: &[Parser] = &[
     Parser { name: "frame", check: frame, sample: || sample_frame().encode(*FULL) },
     Parser { name: "journal file", check: journal_file, sample: sample_journal_file },
     Parser { name: "cell", check: cell, sample: sample_cell },
+    Parser { name: "witness tables", check: witness_tables, sample: sample_tail },
 ];
 
 fn sample_root() -> Vec<u8> {
@@ -108,7 +109,7 @@ fn sample_version_1_table() -> Vec<u8> {
 fn use_record(record: &SegmentRecord) {
     assert!(Chunk::of(record.id).first_segment() <= record.id);
     let Some(layout) = record.layout else { return };
-    let geometry = FULL.with_rows_of(layout.row_bytes as usize);
+    let geometry = layout.geometry(*FULL);
     assert!((0..geometry.shards() as u8).map(Slot).all(|slot| layout.slot(layout.shard(slot)) == slot));
     assert!(record.damaged.iter().all(|slot| slot < geometry.shards()));
     let last_byte = (record.live_bytes as usize).saturating_sub(1);
@@ -185,4 +186,25 @@ fn cell(bytes: &[u8]) -> bool {
         .verify(checks, 1, cell)
         .inspect(|escape| assert!(cell == CELL && *escape == Escape(5)))
         .is_some()
+}
+
+fn sample_tail() -> Vec<u8> {
+    let geometry = FULL.with_rows_of(CELL.len());
+    let mut tail = vec![0; geometry.tail_bytes()];
+    let check = checker().check(1, Cell { bytes: &CELL, escape: Escape(5) });
+    WitnessTable::record(geometry, &mut tail, 0, 1, check.into());
+    WitnessTable::finish_all(geometry, checker(), &mut tail);
+    tail
+}
+
+/// The tail of a shard file, which may be cut short. A table that counts as intact must be the sample's.
+fn witness_tables(tail: &[u8]) -> bool {
+    let geometry = FULL.with_rows_of(CELL.len());
+    let decode = |tail| WitnessTable::decode_all(geometry, 4, checker(), tail);
+    let (tables, sample) = (decode(tail), sample_tail());
+    for (table, expected) in tables.iter().zip(decode(&sample)) {
+        let is_same = (0..geometry.cells()).all(|index| table.get(index) == expected.get(index));
+        assert!(is_same || !table.is_intact);
+    }
+    tables.iter().all(|table| table.is_intact)
 }

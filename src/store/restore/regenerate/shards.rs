@@ -1,17 +1,21 @@
 //! Decoding the shards of one segment that some members need.
+//!
+//! A rebuild that decodes something wrong goes on as a scrub of that segment, to find the shard that caused it.
 
 use std::sync::Arc;
 
 use super::deliver::Delivery;
 use super::{Scope, Work};
 use crate::error::Result;
-use crate::format::{SegmentId, Set};
+use crate::format::{SegmentId, Set, Span};
 use crate::member::Member;
 use crate::pool::{Event, Pool};
 use crate::store::catalog::{Catalog, Item};
+use crate::store::coder::write_access;
 use crate::store::read::{Damage, Purpose, Reach, ShardReader, Stripe};
 use crate::store::restore::losses::{LossFinder, lost_spans};
-use crate::store::restore::parity;
+use crate::store::restore::parity::{self, Findings};
+use crate::store::restore::witnesses;
 
 pub struct ShardDecoder<'a> {
     pub pool: &'a Pool,
@@ -42,10 +46,12 @@ impl ShardDecoder<'_> {
         if !is_whole && stripe.has_other_sources {
             return self.decode(id, work);
         }
-        if let Scope::Verify = self.scope {
-            self.check_parity(&mut stripe, &mut targets, work);
-        }
+        let findings = self.verifies(&stripe).then(|| parity::examine(&self.shards.coder, &mut stripe));
         let losses = if is_whole { Vec::new() } else { lost_spans(&mut stripe) };
+        if let Some(findings) = findings {
+            self.report_disputes(&stripe, &findings, &losses, work);
+            self.adjust_targets(&mut stripe, &findings, &mut targets, work);
+        }
         if !is_whole {
             stripe.hindrance.take().map_or(Ok(()), Err)?;
             self.catalog.give_up_on(Item::Segment(id));
@@ -55,20 +61,17 @@ impl ShardDecoder<'_> {
         work.damaged_files += targets.len() as u64;
 
         let geometry = stripe.geometry;
+        // Taking out a file takes away cells that the next one's witnesses may come from.
+        let tail = |member: &Arc<Member>| witnesses::new_tail(&stripe, stripe.layout.shard(member.slot));
+        let tails: Vec<_> = targets.iter().map(tail).collect();
         let mut files = Vec::new();
-        for member in targets {
+        for (member, tail) in targets.into_iter().zip(tails) {
             let (shard, name) = (stripe.layout.shard(member.slot), stripe.layout.file_name(id, member.slot));
             let is_whole = is_whole || geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
             let gains = stripe.decoded.contains(shard) || self.scope.is_copy();
             if is_whole || gains && !stripe.unread.contains(shard) {
-                let parts = Arc::new(stripe.cells.take_file(shard, stripe.checker(shard)));
-                files.push(Delivery {
-                    member,
-                    name,
-                    parts,
-                    access: crate::store::coder::write_access(geometry),
-                    is_whole,
-                });
+                let parts = Arc::new(stripe.cells.take_file(shard, tail));
+                files.push(Delivery { member, name, parts, access: write_access(geometry), is_whole });
             }
         }
         if !files.is_empty() {
@@ -77,40 +80,43 @@ impl ShardDecoder<'_> {
         Ok(files)
     }
 
-    /// Returns the members to write to, and whether all of their cells could be had.
-    fn load(&self, stripe: &mut Stripe<'_>) -> (Vec<Arc<Member>>, bool) {
-        let geometry = stripe.geometry;
-        let mut is_whole = true;
-        if let Scope::Verify = self.scope {
-            let present = Set::first(geometry.shards()).minus(stripe.unavailable);
-            is_whole =
-                stripe.load(&present.iter().flat_map(|shard| geometry.cells_of(shard)).collect::<Vec<_>>());
+    fn verifies(&self, stripe: &Stripe<'_>) -> bool {
+        match self.scope {
+            Scope::Verify => true,
+            Scope::Missing => stripe.has_mismatch,
+            // It writes to the successor alone.
+            Scope::Copy { .. } => false,
         }
-        let targets = self.scope.targets(self.pool, self.catalog, Item::Segment(stripe.segment()));
-        let cells = targets.iter().flat_map(|member| geometry.cells_of(stripe.layout.shard(member.slot)));
-        is_whole &= stripe.load(&cells.collect::<Vec<_>>());
-        (targets, is_whole)
     }
 
-    /// Adds to `targets` the members whose shard is proven wrong, and takes out those whose new shard might be.
-    /// The stripe must have every shard loaded that can be.
-    fn check_parity(&self, stripe: &mut Stripe<'_>, targets: &mut Vec<Arc<Member>>, work: &mut Work) {
-        let (id, layout, geometry) = (stripe.segment(), stripe.layout, stripe.geometry);
-        let findings = parity::examine(&self.shards.coder, geometry, &mut stripe.cells);
-        stripe.decoded = stripe.decoded.or(findings.wrong);
-        // The file is not marked as damaged: the rebuilder would find its checks good, and copy it as it is.
-        for member in findings.wrong.iter().map(|shard| self.pool.members.get(layout.slot(shard))) {
-            let name = layout.file_name(id, member.slot);
-            let detail = format!("{name} passes its checksums, but the other shards show it to be wrong");
-            self.damage.report_wrong_bytes(&member, detail);
-            if targets.iter().all(|target| target.slot != member.slot) {
-                targets.push(member);
-            }
+    /// Returns the members to write to, and whether all of their cells could be had.
+    fn load(&self, stripe: &mut Stripe<'_>) -> (Vec<Arc<Member>>, bool) {
+        let (geometry, verifies) = (stripe.geometry, self.verifies(stripe));
+        let mut is_whole = !verifies || stripe.load_all();
+        let targets = self.scope.targets(self.pool, self.catalog, Item::Segment(stripe.segment()));
+        let shards: Set = targets.iter().map(|member| stripe.layout.shard(member.slot)).collect();
+        for shard in shards.and(stripe.unavailable).iter() {
+            stripe.plan_witnesses_of(shard);
         }
-        let (spans, disputed_bytes) = findings.disputed_spans(id, geometry);
+        for shard in shards.iter().flat_map(|shard| geometry.witnessed_by(shard)) {
+            stripe.plan_witnesses_of(shard);
+        }
+        is_whole &=
+            stripe.load(&shards.iter().flat_map(|shard| geometry.cells_of(shard)).collect::<Vec<_>>());
+        witnesses::load_sources(stripe, shards);
+        if self.verifies(stripe) && !verifies { self.load(stripe) } else { (targets, is_whole) }
+    }
+
+    fn report_disputes(&self, stripe: &Stripe<'_>, findings: &Findings, losses: &[Span], work: &mut Work) {
+        let (id, layout) = (stripe.segment(), stripe.layout);
+        let (mut spans, disputed_bytes) = findings.disputed_spans(stripe, losses);
+        // The segment may have k files that pass their checks, and then no search would find these losses again.
+        if stripe.has_mismatch {
+            spans.extend(losses);
+        }
         self.catalog.note_disputed(id, spans);
         if disputed_bytes > 0 {
-            let parity = self.pool.members.get(layout.slot(geometry.data_shards));
+            let parity = self.pool.members.get(layout.slot(stripe.geometry.data_shards));
             let detail = format!(
                 "{} and the other shards of its segment pass their checksums but disagree, and nothing shows \
                  which are wrong; all are left as they are",
@@ -119,6 +125,34 @@ impl ShardDecoder<'_> {
             self.pool.options.announce(Event::DamageFound { path: parity.name(), detail });
             work.lost_bytes += disputed_bytes;
             work.damaged_files += 1;
+        }
+    }
+
+    /// Adds to `targets` the members whose shard is proven wrong or has outdated witnesses, and takes out those
+    /// whose new shard might be wrong.
+    fn adjust_targets(
+        &self,
+        stripe: &mut Stripe<'_>,
+        findings: &Findings,
+        targets: &mut Vec<Arc<Member>>,
+        work: &mut Work,
+    ) {
+        let (id, layout, members) = (stripe.segment(), stripe.layout, &self.pool.members);
+        stripe.decoded = stripe.decoded.or(findings.wrong);
+        // The file is not marked as damaged: the rebuilder would find its checks good, and copy it as it is.
+        for member in findings.wrong.iter().map(|shard| members.get(layout.slot(shard))) {
+            let name = layout.file_name(id, member.slot);
+            let detail = format!("{name} passes its checksums, but the other shards show it to be wrong");
+            self.damage.report_wrong_bytes(&member, detail);
+        }
+        // These members kept what they were given, so nothing is counted against them.
+        let outdated = witnesses::outdated_holders(stripe).iter();
+        let outdated =
+            outdated.filter(|&shard| members.writable_slots().contains(layout.slot(shard).index()));
+        for slot in findings.wrong.iter().chain(outdated).map(|shard| layout.slot(shard)) {
+            if targets.iter().all(|target| target.slot != slot) {
+                targets.push(members.get(slot));
+            }
         }
         let withheld =
             targets.extract_if(.., |member| findings.guessed.contains(layout.shard(member.slot))).count();
