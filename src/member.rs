@@ -32,7 +32,9 @@ pub use disk::{Access, Host};
 pub use heap::limit_free_heap;
 pub use posix::Posix;
 pub use queue::{IoQueue, Patience, allowance, ask, gather, no_answer};
-pub use retry::{is_bad_medium, is_denied, is_full, is_shortage, is_stale, read_fully, uninterrupted};
+pub use retry::{
+    is_bad_medium, is_confined, is_denied, is_full, is_shortage, is_stale, read_fully, uninterrupted,
+};
 pub use state::{Foreign, Observation, State, Unfit};
 pub use survey::{PathStat, Survey};
 pub use temporaries::{Identity, Temporaries};

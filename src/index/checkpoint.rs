@@ -80,6 +80,8 @@ impl Checkpointer {
                 || self.store.schedule().is_due()
                 || self.store.schedule().is_root_outdated()
         })?;
+        // An idle mount would have done this, and the garbage would otherwise stay until the next large change.
+        self.checkpoint_if(|_| self.store.schedule().follow_up_keys() > 0)?;
         self.store.restock_ballast();
         Ok(())
     }

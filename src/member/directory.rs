@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::disk::{Access, DirStat, File, Host};
-use super::retry;
+use super::retry::{self, is_absent};
 use super::survey::{self, Survey};
 use super::workers::note_progress;
 use crate::format::{Bucket, FileName, Label, NoLabel};
@@ -184,22 +184,32 @@ impl Directory {
         Ok(files)
     }
 
-    /// Returns the shards in a bucket, and those of the `expected` ones that the member has nowhere.
+    /// Returns the shards in a bucket, and those of the `expected` ones that the member has nowhere. Of a bucket that
+    /// the medium cannot list, each shard is looked for by name.
     pub fn check_bucket(
         &self,
         bucket: Bucket,
         expected: &[FileName],
     ) -> io::Result<(Vec<FileName>, Vec<FileName>)> {
-        let (filed, mut missing) = (self.buckets.list_and_watch(&self.handle, bucket)?, Vec::new());
+        let (filed, mut missing) = match self.buckets.list_and_watch(&self.handle, bucket) {
+            Err(error) if retry::is_bad_medium(&error) => Default::default(),
+            listed => (listed?, Vec::new()),
+        };
         // One that is not listed may be loose, or have been filed meanwhile.
         for &name in expected.iter().filter(|name| filed.binary_search(name).is_err()) {
             match self.handle.call_on(name, |dir, path| dir.size_bytes(path)) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => missing.push(name),
+                Err(error) if is_absent(&error) || retry::is_bad_medium(&error) => missing.push(name),
                 size => drop(size?),
             }
             note_progress();
         }
-        Ok((filed, missing))
+        // It may be the whole member that has gone.
+        self.verify().map(|()| (filed, missing))
+    }
+
+    /// Whether a bucket could be listed when it was last checked, or is of our own making.
+    pub fn is_watched(&self, bucket: Bucket) -> bool {
+        self.buckets.is_watched(bucket)
     }
 
     /// Returns those of the next `count` buckets that somebody else has changed since they were checked. Fails if a

@@ -29,6 +29,16 @@ pub fn is_denied(error: &io::Error) -> bool {
     error.kind() == ErrorKind::PermissionDenied
 }
 
+/// Nothing has that path.
+pub fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
+/// The trouble may lie with one file or subdirectory, and leave the rest of the member sound.
+pub fn is_confined(error: &io::Error) -> bool {
+    is_absent(error) || is_bad_medium(error) || is_denied(error)
+}
+
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }

@@ -146,7 +146,7 @@ pub(super) fn list_bucket(dir: &dyn Dir, bucket: Bucket) -> io::Result<Vec<FileN
 /// `None` if there is no directory of that name.
 pub(super) fn open_subdirectory(dir: &dyn Dir, name: &str) -> io::Result<Option<Arc<dyn Dir>>> {
     match uninterrupted(|| dir.open_dir(name)) {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+        Err(error) if retry::is_absent(&error) => Ok(None),
         opened => opened.map(Some),
     }
 }

@@ -167,6 +167,15 @@ impl Catalog {
         }
     }
 
+    /// Notes that a read did not find a shard which a bucket stands for. Returns whether that is news.
+    pub fn note_not_filed(&self, member: &Member, name: FileName) -> bool {
+        let mut contents = self.contents.lock();
+        let is_news =
+            self.pool.members.is_current(member) && contents.note_shards(member.slot, &[name], false) > 0;
+        self.repairs_due.notify();
+        is_news
+    }
+
     /// Enters what the check of a bucket found. Returns how many of the `missing` shards were thought to be there.
     pub fn note_bucket(
         &self,

@@ -151,6 +151,10 @@ fn check_whole(
     if is_older {
         walker.finish()?;
     }
+    let behind = catalog.read(Contents::slots_behind);
+    if behind.len() >= pool.shape.data_shards && !pool.options.read_only {
+        walker.check_ahead_of(behind);
+    }
     let is_whole = !catalog.read(Contents::lacks_live_data);
     if is_older && !pool.options.read_only && !(is_whole && pool.quorum.is_met()) {
         return Err(Refusal::OlderStateIsPartial.into());

@@ -73,6 +73,9 @@ pub struct Status {
     /// little redundancy as data that was written meanwhile.
     #[serde(default)]
     pub moved_while_degraded_bytes: u64,
+    /// Buckets of the members online whose shards are believed to be there, and have not been seen yet.
+    #[serde(default)]
+    pub unchecked_buckets: u64,
     /// The running rebuild, or the last since the pool was opened.
     pub rebuild: Option<RebuildStatus>,
     /// The running scrub, or the last that finished.

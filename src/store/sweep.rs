@@ -17,6 +17,7 @@ use super::space::Budget;
 use crate::format::{Bucket, FileName, MAX_MEMBERS};
 use crate::member::{self, Directory, Member, Patience};
 use crate::pool::Pool;
+use crate::text::printable;
 use garbage::Garbage;
 use proof::{Dispensable, Judge, Proposal, Ruling};
 
@@ -60,10 +61,10 @@ impl Sweeper {
         self.by_slot.lock()[member.slot.index()].as_ref().inspect(|garbage| garbage.list_again());
     }
 
-    /// Has the garbage in one of a member's buckets found, at a later poll.
-    pub fn list_bucket_again(&self, member: &Arc<Member>, bucket: Bucket) {
+    /// Notes that one of a member's buckets has garbage that this mount may not have freed.
+    pub fn note_leftovers(&self, member: &Arc<Member>, bucket: Bucket) {
         if self.pool.members.is_current(member) {
-            self.garbage(member).list_buckets_again([bucket]);
+            self.garbage(member).note_leftovers(bucket);
         }
     }
 
@@ -85,7 +86,7 @@ impl Sweeper {
         if !holds_older_state && self.judge(member, |judge| judge.is_newest_state_safe()) {
             garbage.propose_freed(member.temporaries.take_useless());
             if garbage.take_listing_due(|| self.judge(member, |judge| judge.may_delete_orphans())) {
-                self.propose_found(&garbage, directory.audit()?);
+                self.propose_listed(&garbage, directory.audit()?, true);
             }
             self.sweep_buckets(&garbage, directory)?;
         }
@@ -93,26 +94,43 @@ impl Sweeper {
         Ok(())
     }
 
+    /// In a bucket that was checked and had no leftovers, all the garbage is what this mount has freed.
     fn sweep_buckets(&self, garbage: &Garbage, directory: &Directory) -> io::Result<()> {
-        if !garbage.has_buckets_to_list() || !self.judge(&garbage.member, |judge| judge.may_sweep_buckets()) {
+        let (member, mut due) = (&garbage.member, garbage.buckets_to_list());
+        if due.is_empty() {
             return Ok(());
         }
+        self.judge(member, |judge| {
+            let (unchecked, may_sweep) =
+                (judge.contents.unchecked.of(member.slot), judge.may_sweep_leftovers());
+            due.retain(|bucket| {
+                !unchecked.contains(bucket) && (may_sweep || !garbage.has_leftovers(*bucket))
+            });
+        });
         let mut shards = garbage.proposals();
-        while shards < SHARDS_PER_SWEEP
-            && let Some(bucket) = garbage.take_bucket()
-        {
-            let mut files = directory.list_bucket(bucket)?;
+        for bucket in due {
+            if shards >= SHARDS_PER_SWEEP {
+                break;
+            }
+            garbage.note_listed(bucket);
+            let mut files = match directory.list_bucket(bucket) {
+                Err(error) if member::is_confined(&error) => {
+                    log::warn!("{}: {bucket} cannot be swept: {error}", printable(member.name()));
+                    continue;
+                }
+                listed => listed?,
+            };
             shards += files.len() + 1;
             // Proposals are taken from the end, so the bucket goes after its shards.
             files.insert(0, FileName::Bucket(bucket));
-            self.propose_found(garbage, files);
+            self.propose_listed(garbage, files, garbage.has_leftovers(bucket));
         }
         Ok(())
     }
 
-    fn propose_found(&self, garbage: &Garbage, files: Vec<FileName>) {
+    fn propose_listed(&self, garbage: &Garbage, files: Vec<FileName>, was_found: bool) {
         let files = files.into_iter().filter(|name| !matches!(name, FileName::Temporary(..)));
-        let mut found: Vec<_> = files.map(|name| Proposal { name, was_found: true }).collect();
+        let mut found: Vec<_> = files.map(|name| Proposal { name, was_found }).collect();
         self.judge(&garbage.member, |judge| {
             found.retain(|&proposal| match judge.rule_on(proposal) {
                 Ruling::Delete(_) => true,

@@ -5,19 +5,8 @@
 # shellcheck source=tests/shell/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-# A bucket's worth, and the newest quarter of that.
-MOST_LOOSE=2560
-
-loose_shards() { find "${MEMBERS[$1]}/" -maxdepth 1 -name 'shard-*' | wc -l; }
-filed_shards() { find "${MEMBERS[$1]}/" -mindepth 3 -name 'shard-*' | sort; }
-is_filed() { (($(loose_shards "$1") < MOST_LOOSE)); }
 has_shards() { [[ $(names "$1" 'shard-*') == "$2" ]]; }
 has_no_bucket() { [[ ! $(ls -A "${MEMBERS[$1]}/shards") ]]; }
-
-wait_until_filed() {
-    local index
-    for index; do wait_until 60 is_filed "$index"; done
-}
 
 # Mounts a new 2+2 pool on MEMBERS, with about 7,000 segments.
 fill_pool() {

@@ -271,6 +271,20 @@ assert_extracts() {
     assert_same "$1" "$WORK/extracted"
 }
 
+## Buckets, which a pool of --segment-size 1024 has after 3 MiB
+
+# A bucket's worth, and the newest quarter of that.
+MOST_LOOSE=2560
+
+loose_shards() { find "${MEMBERS[$1]}/" -maxdepth 1 -name 'shard-*' | wc -l; }
+filed_shards() { find "${MEMBERS[$1]}/" -mindepth 3 -name 'shard-*' | sort; }
+is_filed() { (($(loose_shards "$1") < MOST_LOOSE)); }
+
+wait_until_filed() {
+    local index
+    for index; do wait_until 60 is_filed "$index"; done
+}
+
 ## Status
 
 # pool_status [JQ FILTER]: from "status --json" of the mount, whatever the pool's state.

@@ -46,6 +46,11 @@ pub fn render(report: &Report) -> String {
         status.journal_only_bytes as f64,
     );
     page.single(
+        "unchecked_buckets",
+        "Directories of older shards that are believed to be whole, and not yet listed.",
+        status.unchecked_buckets as f64,
+    );
+    page.single(
         "moved_while_degraded_bytes",
         "Older data that a full pool has had to move with members missing.",
         status.moved_while_degraded_bytes as f64,

@@ -64,6 +64,7 @@ fn headline(report: &Report) -> String {
             (BAD, "Too few members answer, so reads and writes must wait.".to_owned())
         }
         Exit::Degraded => (POOR, format!("All data is readable. {margin}")),
+        _ if status.unchecked_buckets > 0 => (GOOD, format!("Nothing is missing so far. {margin}")),
         _ => (GOOD, format!("All data is safe. {margin}")),
     };
     format!("{style}{}:{style:#} {answer}", status.state)
@@ -91,6 +92,15 @@ fn figures(report: &Report) -> Vec<String> {
             "journal",
             (status.journal_only_bytes > 0)
                 .then(|| format!("{} mirrored, not yet coded", size(status.journal_only_bytes))),
+        ),
+        (
+            "checking",
+            (status.unchecked_buckets > 0).then(|| {
+                format!(
+                    "{} of older shards not yet listed",
+                    count(status.unchecked_buckets as usize, "bucket")
+                )
+            }),
         ),
         (
             "moved",

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::{Interference, Names};
 use crate::format::{FileName, Label};
 use crate::member::disk::{Access, Dir, DirStat, File, Host};
-use crate::member::retry::{self, uninterrupted};
+use crate::member::retry::{self, is_absent, is_confined, uninterrupted};
 use crate::member::survey::{self, Survey};
 
 const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(48).unwrap();
@@ -63,27 +63,40 @@ impl Handle {
         })
     }
 
-    /// Like `call`, with the path of a file. A loose one comes before a filed one, and may be filed at any moment.
+    /// Like `call`, with the path of a file. A filed one comes first, since hadafs never leaves a better one loose
+    /// unless it cannot get at the bucket.
     pub fn call_on<T>(
         &self,
         name: FileName,
         mut operation: impl FnMut(&dyn Dir, &str) -> io::Result<T>,
     ) -> io::Result<T> {
-        let is_absent =
-            |result: &io::Result<T>| result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
         self.call(|dir| {
-            let mut result = match self.names.has(name) || self.names.buckets_for(name).is_empty() {
-                true => operation(dir, &name.to_string()),
-                false => Err(ErrorKind::NotFound.into()),
+            let was_loose = self.names.has(name);
+            let filed = || {
+                self.names
+                    .buckets_for(name)
+                    .into_iter()
+                    .map(|bucket| bucket.path_of(name))
+                    .collect::<Vec<_>>()
             };
-            if is_absent(&result) {
-                for bucket in self.names.buckets_for(name) {
-                    if is_absent(&result) {
-                        result = operation(dir, &bucket.path_of(name));
+            let (mut paths, mut failure) = (filed(), io::Error::from(ErrorKind::NotFound));
+            let loose_at = paths.len();
+            paths.extend((was_loose || paths.is_empty()).then(|| name.to_string()));
+            let mut at = 0;
+            while let Some(path) = paths.get(at) {
+                match operation(dir, path) {
+                    // It may have been filed just now.
+                    Err(error) if at == loose_at && is_absent(&error) => {
+                        failure = error;
+                        paths.extend(filed());
                     }
+                    Err(error) if is_absent(&error) => {}
+                    Err(error) if at < loose_at && was_loose && is_confined(&error) => {}
+                    result => return result,
                 }
+                at += 1;
             }
-            result
+            Err(failure)
         })
     }
 

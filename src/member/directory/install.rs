@@ -51,7 +51,7 @@ impl Installer<'_> {
         self.handle.close_reader(from);
         self.change_names(|dir, names| {
             let text = from.to_string();
-            if names.has(to) || !self.buckets.replace(dir, names, &text, to)? {
+            if !self.buckets.replace(dir, names, &text, to)? {
                 dir.rename(&text, &to.to_string())?;
                 names.add(to);
             }
@@ -90,8 +90,12 @@ impl Installer<'_> {
     pub fn sync_name(self, name: FileName) -> io::Result<()> {
         let names = &self.handle.names;
         let is_synced = self.handle.call(|dir| {
-            for bucket in if names.has(name) { Vec::new() } else { names.buckets_for(name) } {
-                open_subdirectory(dir, &bucket.to_string())?.map_or(Ok(()), |opened| opened.sync())?;
+            for bucket in names.buckets_for(name) {
+                match open_subdirectory(dir, &bucket.to_string()) {
+                    // The file is loose for that very reason.
+                    Err(error) if retry::is_confined(&error) && names.has(name) => {}
+                    opened => opened?.map_or(Ok(()), |opened| opened.sync())?,
+                }
             }
             dir.sync()?;
             dir.honours_sync()

@@ -74,13 +74,21 @@ impl Contents {
     /// The slots whose file of an item can be had intact: from the `reachable` members, as a spare or its own,
     /// or from a former member.
     pub fn obtainable(&self, item: Item, reachable: Set) -> Set {
+        self.obtainable_from(item, reachable, Member::is_open)
+    }
+
+    fn obtainable_from(&self, item: Item, reachable: Set, former_counts: impl Fn(&Member) -> bool) -> Set {
         let mut slots = self.inventory.holding(item).unwrap_or_default().intact().and(reachable);
         if let Item::Segment(id) = item {
             let spared = self.spares.of(id).filter(|(_, holders)| !holders.and(reachable).is_empty());
             slots = slots.or(spared.map(|(home, _)| home.index()).collect());
         }
         let formers = self.pool.formers.holding(|slot| self.inventory.file_name(item, slot));
-        slots.or(formers.iter().filter(|former| former.is_open()).map(|former| former.slot.index()).collect())
+        slots.or(formers
+            .iter()
+            .filter(|former| former_counts(former))
+            .map(|former| former.slot.index())
+            .collect())
     }
 
     /// Whether an item has too few intact files within reach. Some or all of its bytes may still be readable.
@@ -95,21 +103,41 @@ impl Contents {
         items.filter(move |&item| self.is_doubtful(item, reachable))
     }
 
-    /// Whether the buckets of every member online have been checked, so that what is held is known.
-    pub fn is_all_checked(&self) -> bool {
-        self.unchecked.slots().and(self.pool.members.online_slots()).is_empty()
-    }
-
     /// Whether the newest state is not whole: some page file or live segment is doubtful.
     pub fn lacks_live_data(&self) -> bool {
-        let reachable = self.pool.members.reachable_slots();
-        let is_live = |item| match item {
+        self.doubtful_items(self.pool.members.reachable_slots()).any(|item| self.is_live(item))
+    }
+
+    /// Whether the newest state is whole even if no bucket has its shards, unless all of its member's were checked.
+    pub fn is_known_to_be_whole(&self) -> bool {
+        let checked = self.pool.members.reachable_slots().minus(self.unchecked.slots());
+        let mut short = self
+            .inventory
+            .items_where(checked, |intact| intact.and(checked).len() < self.pool.shape.data_shards);
+        short.all(|(item, _)| {
+            let is_loose = |former: &Member| {
+                let name = self.inventory.file_name(item, former.slot);
+                name.zip(former.directory().ok())
+                    .is_some_and(|(name, directory)| directory.buckets_for(name).is_empty())
+            };
+            !self.is_live(item)
+                || self.obtainable_from(item, checked, is_loose).len() >= self.inventory.files_needed(item)
+        })
+    }
+
+    fn is_live(&self, item: Item) -> bool {
+        match item {
             Item::Pages(_) => true,
             Item::Segment(id) => {
                 self.usage.counts(id).is_some_and(|counts| counts.live_bytes.max(counts.logged_bytes) > 0)
             }
-        };
-        self.doubtful_items(reachable).any(is_live)
+        }
+    }
+
+    /// The established slots that came with a root, but lacking files.
+    pub fn slots_behind(&self) -> Set {
+        let was_behind = |slot: &Slot| self.roots.older_state(*slot).is_some_and(|older| older.was_behind);
+        self.roots.established().slots().filter(was_behind).map(Slot::index).collect()
     }
 
     /// Whether a member has all that it can be given, with no other member away that might have more. With more

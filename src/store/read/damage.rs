@@ -57,12 +57,6 @@ impl Damage {
             if member::is_denied(error) {
                 return self.file_name(item, member.slot).map_or((), |name| self.report_denial(member, name));
             }
-            if error.kind() == ErrorKind::NotFound
-                && let Some((name, directory)) =
-                    self.file_name(item, member.slot).zip(member.directory().ok())
-            {
-                self.catalog.doubt_buckets(member, directory.buckets_for(name));
-            }
             let is_vanishing = error.kind() == ErrorKind::NotFound || Interference::of(error).is_some();
             if is_vanishing || member::is_shortage(error) || !member.is_online() {
                 log::debug!("member {} could not be read: {error}", member.slot.0);
@@ -74,6 +68,20 @@ impl Damage {
             Some(error) => self.report_lost_bytes(member, format!("{name}: {error}")),
             None => self.report_wrong_bytes(member, format!("{name} fails its checksum")),
         }
+    }
+
+    /// Takes back the belief that a member has a filed shard, after a read did not find it. Returns whether it did,
+    /// so that a spare or a former member would now be tried.
+    pub fn report_not_found(&self, member: &Member, name: FileName) -> bool {
+        let buckets = member.directory().map(|directory| directory.buckets_for(name)).unwrap_or_default();
+        let is_news = !buckets.is_empty() && self.catalog.note_not_filed(member, name);
+        if is_news {
+            self.catalog.doubt_buckets(member, buckets);
+        }
+        if is_news && member.is_online() {
+            self.report_lost_bytes(member, format!("{name} is gone"));
+        }
+        is_news
     }
 
     /// Stops reading a spare, or a former member's file, that is bad. Returns whether it did.

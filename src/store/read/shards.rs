@@ -93,7 +93,7 @@ pub struct Answer {
     pub reply: Reply,
     /// The shard's own file may hold good cells that were not read.
     pub is_unread: bool,
-    /// A spare or a former member's file was bad, so that the next attempt would read something else.
+    /// The file was bad or absent, and no longer counts. So the next attempt would read something else.
     pub has_other_sources: bool,
     pub hindrance: Option<Hindrance>,
 }
@@ -253,6 +253,8 @@ impl ShardReader {
                     self.damage.report_bad_copy(item, sources.layout.slot(shard), member, error);
             } else {
                 self.damage.report_bad_file(item, member, error);
+                answer.has_other_sources = error.is_some_and(|error| error.kind() == ErrorKind::NotFound)
+                    && self.damage.report_not_found(member, sources.file_name(shard));
             }
         } else if reply.has_bad_witnesses() {
             if is_borrowed {

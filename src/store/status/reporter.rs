@@ -77,6 +77,9 @@ impl Reporter<'_> {
             segments,
             decoded_bytes: self.shards.decoded_bytes(),
             journal_only_bytes,
+            unchecked_buckets: self.catalog.read(|contents| {
+                pool.members.online_slots().slots().map(|slot| contents.unchecked.of(slot).len() as u64).sum()
+            }),
             moved_while_degraded_bytes: self.mover.forced_bytes(state == PoolState::Healthy),
             rebuild: self
                 .rebuild_status(online.map(|(_, status)| status.missing_bytes).sum(), is_regenerating),

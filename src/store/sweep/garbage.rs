@@ -34,6 +34,8 @@ struct Lists {
     has_orphans: bool,
     /// Buckets that may have garbage which is not proposed.
     buckets: BTreeSet<Bucket>,
+    /// Buckets in which the walk found garbage, which may be older than this mount.
+    with_leftovers: BTreeSet<Bucket>,
 }
 
 impl Garbage {
@@ -113,16 +115,26 @@ impl Garbage {
         is_due
     }
 
-    pub fn list_buckets_again(&self, buckets: impl IntoIterator<Item = Bucket>) {
+    fn list_buckets_again(&self, buckets: impl IntoIterator<Item = Bucket>) {
         self.lists.lock().buckets.extend(buckets);
     }
 
-    pub fn has_buckets_to_list(&self) -> bool {
-        !self.lists.lock().buckets.is_empty()
+    pub fn note_leftovers(&self, bucket: Bucket) {
+        self.lists.lock().with_leftovers.insert(bucket);
+        self.list_buckets_again([bucket]);
     }
 
-    pub fn take_bucket(&self) -> Option<Bucket> {
-        self.lists.lock().buckets.pop_first()
+    pub fn has_leftovers(&self, bucket: Bucket) -> bool {
+        self.lists.lock().with_leftovers.contains(&bucket)
+    }
+
+    pub fn buckets_to_list(&self) -> Vec<Bucket> {
+        self.lists.lock().buckets.iter().copied().collect()
+    }
+
+    /// Call it just before the listing.
+    pub fn note_listed(&self, bucket: Bucket) {
+        self.lists.lock().buckets.remove(&bucket);
     }
 
     fn buckets_for(&self, name: FileName) -> Vec<Bucket> {

@@ -78,23 +78,24 @@ impl Judge<'_> {
 
     pub fn may_give_up_older_state(&self) -> bool {
         let keeps = |safeguard| self.pool.options.keeps(safeguard);
-        let has_caught_up = self.contents.inventory.missing_bytes(self.member.slot) == 0 && self.has_root();
-        // What it lacked may have been lost with others' files, which only the check of their buckets shows.
-        let was_behind =
-            self.contents.roots.older_state(self.member.slot).is_some_and(|older| older.was_behind);
-        let has_caught_up = has_caught_up && (!was_behind || self.contents.is_all_checked());
+        let (contents, slot) = (self.contents, self.member.slot);
+        // If it lacked files, the others may have lost them too, which only the check of their buckets shows.
+        let was_behind = contents.roots.older_state(slot).is_some_and(|older| older.was_behind);
+        let is_whole =
+            || if was_behind { contents.is_known_to_be_whole() } else { !contents.lacks_live_data() };
+        let has_caught_up = contents.inventory.missing_bytes(slot) == 0
+            && self.has_root()
+            && (!was_behind || contents.unchecked.of(slot).is_empty());
         !keeps(Safeguard::KeepOlderState)
             || ((has_caught_up || self.is_short_of_room) && !self.lacks_a_spare()
                 || !keeps(Safeguard::FillBeforeSwitch))
-                && !self.contents.lacks_live_data()
+                && is_whole()
     }
 
-    /// Whether what is left over in its buckets may go. That may be part of an older state too, though the listing
+    /// Whether what it came with in its buckets may go. That may be part of an older state too, though the listing
     /// at its admission could not show it.
-    pub fn may_sweep_buckets(&self) -> bool {
-        self.may_delete_orphans()
-            && (self.contents.is_all_checked() || self.is_short_of_room)
-            && !self.contents.lacks_live_data()
+    pub fn may_sweep_leftovers(&self) -> bool {
+        self.may_delete_orphans() && self.contents.is_known_to_be_whole()
     }
 
     /// Whether the root, its pages and the journal would outlive whatever an older root on this member would.

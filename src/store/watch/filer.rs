@@ -22,8 +22,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(60);
 /// Why a member need not be looked at.
 #[derive(Clone, Copy, PartialEq)]
 enum Rest {
-    /// There was nothing to file after this many changes to its names and to the pool.
-    Unchanged(Session, u64, u64),
+    /// There was nothing to file after this many changes to its names and to the pool, with this many buckets unchecked.
+    Unchanged(Session, u64, u64, usize),
     /// Its filesystem refused.
     Until(Instant),
 }
@@ -48,8 +48,13 @@ impl Filer {
     /// Fills one bucket, if any is due, on a member or a successor. Returns whether anything was moved.
     pub fn file_on(self: &Arc<Self>, member: &Arc<Member>) -> bool {
         let Ok(directory) = member.directory() else { return false };
-        let unchanged =
-            Rest::Unchanged(member.session(), directory.change_count(), self.catalog.change_count());
+        let unchecked = self.catalog.read(|contents| contents.unchecked.of(member.slot).len());
+        let unchanged = Rest::Unchanged(
+            member.session(),
+            directory.change_count(),
+            self.catalog.change_count(),
+            unchecked,
+        );
         let is_resting = match self.rests.lock()[member.slot.index()] {
             Some(Rest::Until(end)) => Instant::now() < end,
             rest => rest == Some(unchanged),
@@ -89,7 +94,11 @@ impl Filer {
         let has_loose = |bucket: &&Bucket| {
             loose.get(loose.partition_point(|&id| id < bucket.first)).is_some_and(|&id| id <= bucket.last)
         };
-        let existing = buckets.iter().filter(has_loose).map(|&bucket| (bucket, false));
+        let existing = buckets
+            .iter()
+            .filter(has_loose)
+            .filter(|&&bucket| directory.is_watched(bucket))
+            .map(|&bucket| (bucket, false));
         let new = new_buckets(&loose, &buckets, bucket_shards).into_iter().map(|bucket| (bucket, true));
         for (bucket, is_new) in existing.chain(new) {
             let shards =

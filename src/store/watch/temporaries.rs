@@ -64,7 +64,11 @@ fn name_of(
             let (layout, _) = inventory.segment(id)?;
             let shard = layout.shard(home);
             let checker = Checker::for_shard(pool.shape.pool, layout.epoch, id, shard);
-            is_whole_shard(inventory.geometry(layout), shard, checker, bytes)
+            // With nothing but its length to go by, there may be millions of shards to try.
+            let geometry = inventory.geometry(layout);
+            let may_fit =
+                matches!(temporary, FileName::Temporary(_, Some(_))) || bytes.len() == geometry.file_bytes();
+            (may_fit && is_whole_shard(geometry, shard, checker, bytes.get(..geometry.file_bytes())?))
                 .then(|| layout.file_name(id, home))
         }),
     };

@@ -111,7 +111,7 @@ impl Schedule {
         self.has_failed.load(Relaxed)
     }
 
-    pub(super) fn follow_up_keys(&self) -> u64 {
+    pub fn follow_up_keys(&self) -> u64 {
         self.follow_up_keys.load(Relaxed)
     }
 
