@@ -140,7 +140,11 @@ impl Replacer {
         let member = self.find_member(old, new)?;
         if let Some(saved) = self.saved() {
             let why = if saved.slot == member.slot && saved.path == new {
-                match self.successors.check_rank(&saved).and_then(|()| self.resume(stage)) {
+                // A successor that has been changed meanwhile is labelled anew, and the copy starts over.
+                let joined = self.successors.check_rank(&saved).and_then(|()| self.resume(stage));
+                match joined
+                    .and_then(|()| if let Stage::Copying(moving) = stage { moving.audit() } else { Ok(()) })
+                {
                     Err(error) if !is_interruption(&self.pool, &error) => error.to_string(),
                     resumed => return resumed,
                 }

@@ -48,6 +48,11 @@ pub struct Move {
 }
 
 impl Move {
+    /// Fails if somebody else has changed the successor, or it has failed.
+    pub fn audit(&self) -> Result<()> {
+        self.ask_successor(|directory| directory.verify().and_then(|()| directory.audit())).map(drop)
+    }
+
     fn ask_successor<T: Send + 'static>(
         &self,
         question: impl FnOnce(&Directory) -> io::Result<T> + Send + 'static,
