@@ -253,6 +253,11 @@ impl Fs {
         self.internals.cleaner.lock().clean(cleaner::Pace::Quiet)
     }
 
+    /// The same for a writer that is short of room.
+    pub fn clean_for_a_writer(&self) -> store::Result<bool> {
+        self.internals.cleaner.lock().clean(cleaner::Pace::Starved)
+    }
+
     /// Checks the whole index, and panics at the first fault. Nothing else may be changing the pool.
     pub fn audit(&self) -> audit::Census {
         let _cleaner = self.internals.cleaner.lock();

@@ -19,6 +19,9 @@ use crate::store::{Error, Need, Result};
 pub const ENTRY_BYTES: usize = 128;
 /// One round may gain nothing by bad luck: a damaged segment, padding, or a larger index.
 const MAX_FRUITLESS_ROUNDS: u32 = 3;
+/// A round that frees dead bytes may gain less than the journal and the index take meanwhile. This many in a row
+/// suggest that another program takes the room.
+const MAX_UNREWARDED_ROUNDS: u32 = 24;
 
 /// Space that is promised to an operation until this is dropped.
 pub struct Admission<'a> {
@@ -103,16 +106,22 @@ impl Space {
         if let Some(admission) = self.try_admit(bytes) {
             return Ok(admission);
         }
-        let (mut most_room_bytes, mut fruitless_rounds) = (0, 0);
+        let (mut most_room_bytes, mut least_dead_bytes) = (0, u64::MAX);
+        let (mut unrewarded_rounds, mut fruitless_rounds) = (0, 0);
         loop {
             self.metadata.store().reclaim()?;
             if let Some(admission) = self.try_admit(bytes) {
                 return Ok(admission);
             }
-            let room_bytes = self.metadata.store().space().cleaner_bytes;
-            fruitless_rounds = if room_bytes > most_room_bytes { 0 } else { fruitless_rounds + 1 };
-            most_room_bytes = most_room_bytes.max(room_bytes);
-            if fruitless_rounds == MAX_FRUITLESS_ROUNDS {
+            let space = self.metadata.store().space();
+            let (has_more_room, has_less_dead) =
+                (space.cleaner_bytes > most_room_bytes, space.reclaimable_bytes < least_dead_bytes);
+            unrewarded_rounds = if has_more_room { 0 } else { unrewarded_rounds + 1 };
+            fruitless_rounds = if has_more_room || has_less_dead { 0 } else { fruitless_rounds + 1 };
+            most_room_bytes = most_room_bytes.max(space.cleaner_bytes);
+            least_dead_bytes = least_dead_bytes.min(space.reclaimable_bytes);
+            log::debug!("a writer waits, after {unrewarded_rounds} rounds that made no room: {space:?}");
+            if fruitless_rounds == MAX_FRUITLESS_ROUNDS || unrewarded_rounds == MAX_UNREWARDED_ROUNDS {
                 return Err(Error::NoSpace);
             }
             // A file that was deleted just now may not be fully removed yet.
@@ -124,7 +133,7 @@ impl Space {
                 self.metadata.store().space().shortfall_bytes + self.checkpoint_bytes() + bytes;
             let is_worthwhile = self.metadata.store().mover().may_move(Need::Routine)
                 || cleaner::reclaimable_bytes(self.metadata.store()) >= needed_bytes;
-            if !(is_worthwhile && cleaner.clean(Pace::Starved)?) || fruitless_rounds > 0 {
+            if !(is_worthwhile && cleaner.clean(Pace::Starved)?) || unrewarded_rounds > 0 {
                 self.metadata.index().checkpoint()?;
             }
         }

@@ -70,7 +70,9 @@ pub fn choose(store: &Store, pace: Pace, is_untried: impl Fn(&SegmentUsage) -> b
     let segments = find(if pace == Pace::Starved { Order::MostDead } else { Order::MostGain });
     let mut candidates: Vec<_> =
         segments.into_iter().map(|usage| Candidate::new(usage, store, pace)).collect();
-    let near_best_gain = 0.75 * candidates.iter().map(Candidate::gain).fold(0.0, f64::max);
+    // A tiny segment may be mostly padding. If that set the standard, it alone would be rewritten, for nothing.
+    let padded_gain = |candidate: &Candidate| Candidate::new(candidate.usage, store, Pace::Quiet).gain();
+    let near_best_gain = 0.75 * candidates.iter().map(padded_gain).fold(0.0, f64::max);
     let least_gain = match pace {
         Pace::Busy => 0.75,
         Pace::Quiet if dead_bytes > live_bytes / 10 => near_best_gain.max(1.0 / 16.0),

@@ -195,6 +195,19 @@ fn short_segments_are_merged_and_their_padding_is_not_chased() {
 }
 
 #[test]
+fn a_waiting_writer_gains_space_although_a_tiny_segment_looks_emptiest() {
+    let pool = Pool::new(256 * KIB);
+    let files = [1, 2].map(|seed| pool.make_file(&seed.to_string(), &noise(seed, 256 * KIB)));
+    files.iter().for_each(|&ino| _ = pool.resize(ino, 192 * KIB as u64).unwrap());
+    pool.make_file("tiny", b"x");
+    pool.index().checkpoint().unwrap();
+    let before = taken_bytes(&pool);
+    assert!(pool.fs.clean_for_a_writer().unwrap());
+    pool.store().reclaim().unwrap();
+    assert!(taken_bytes(&pool) <= before - 100 * KIB);
+}
+
+#[test]
 fn listing_and_renaming_count_as_being_busy() {
     let pool = Pool::new(64 * KIB);
     let ino = pool.make(ROOT, "0", Kind::File);
