@@ -5,7 +5,7 @@
 //! - Members are admitted and replaced under the catalog's lock. So an acknowledgement that is checked under
 //!   it is about the directory that the catalog describes.
 //!
-//! No method walks all the segments, except those that enter a member's listing or rewrite the whole table.
+//! No method walks all the segments, except those that enter a member's listing.
 //!
 //! Only this file takes the lock, and only its methods change the contents. Others get a read-only view from [`Catalog::read`].
 
@@ -36,7 +36,7 @@ use crate::format::{
 use crate::member::{Directory, Identity, Member, Session, State};
 use crate::pool::{Ack, Pool, Signal};
 use backlog::Backlog;
-pub use changes::{FrameContents, Obsolete, TableChanges};
+pub use changes::{FrameContents, Obsolete, plan_table};
 pub use contents::Contents;
 use findings::Findings;
 pub use inventory::{Holding, Inventory, Item};
@@ -362,8 +362,8 @@ impl Catalog {
 
     /// Counts a cut as journaled, and returns what the frame after `last` must say about segments. There will
     /// be no such frame if that is nothing and the cut has no records.
-    pub fn log(&self, cut: &Cut, last: Sequence, has_records: bool, for_checkpoint: bool) -> FrameContents {
-        FrameContents::take(&mut self.contents.lock(), cut, last, has_records, for_checkpoint)
+    pub fn log(&self, cut: &Cut, last: Sequence, has_records: bool) -> FrameContents {
+        FrameContents::take(&mut self.contents.lock(), cut, last, has_records)
     }
 
     /// Notes that the batches up to this one are on more members than can be lost.

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Contents, Item};
+use super::{Catalog, Contents, Item};
 use crate::format::table::TableEdit;
 use crate::format::{Epoch, FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Sequence, Set, Slot};
-use crate::store::batch::{BatchId, Cut};
+use crate::store::batch::Cut;
 use crate::store::unsealed::Unsealed;
 
 /// What a frame must say about segments.
@@ -14,17 +14,10 @@ pub struct FrameContents {
     pub segments: Vec<SegmentRecord>,
     /// Live bytes of unsealed segments that the journal does not have yet.
     pub tails: Vec<(SegmentId, Arc<Unsealed>, Range<usize>)>,
-    pub table: Option<TableChanges>,
 }
 
 impl FrameContents {
-    pub(super) fn take(
-        contents: &mut Contents,
-        cut: &Cut,
-        last: Sequence,
-        has_records: bool,
-        for_checkpoint: bool,
-    ) -> Self {
+    pub(super) fn take(contents: &mut Contents, cut: &Cut, last: Sequence, has_records: bool) -> Self {
         let mut tails = Vec::new();
         for (id, segment) in contents.usage.all_unsealed() {
             let (covered_bytes, is_live) = contents.usage.coverage(cut, id);
@@ -43,32 +36,22 @@ impl FrameContents {
         let segments: Vec<_> = changed.iter().filter_map(|&id| contents.record(id)).collect();
         let sequence = last + u64::from(has_records || !segments.is_empty() || !tails.is_empty());
         changed.iter().for_each(|&id| contents.roots.note_change(id, sequence));
-        Self {
-            segments,
-            tails,
-            table: for_checkpoint.then(|| TableChanges::of(contents, cut.through, sequence)),
-        }
+        Self { segments, tails }
     }
 }
 
-/// What a checkpoint must change in the segment table, as of its last frame.
-pub struct TableChanges {
-    pub batch: BatchId,
-    pub sequence: Sequence,
-    pub edit: TableEdit,
-}
-
-impl TableChanges {
-    fn of(contents: &Contents, batch: BatchId, sequence: Sequence) -> Self {
-        let Contents { inventory, usage, roots, .. } = contents;
+/// What a checkpoint must change in the segment table. No frame may be logged meanwhile, so the records stand still
+/// although the catalog is locked for only a page at a time.
+pub fn plan_table(catalog: &Catalog) -> TableEdit {
+    let (root, stale) = catalog.read(|Contents { usage, roots, .. }| {
         let is_logged = |id| usage.counts(id).is_some_and(|counts| counts.logged_bytes > 0);
         assert!(!usage.all_unsealed().any(|(id, _)| is_logged(id)), "a checkpoint's segments are sealed");
-        let edit =
-            TableEdit::plan(&roots.current().table, roots.stale_chunks(), inventory.full(), |ids, out| {
-                out.extend(contents.sealed_records(ids).filter(|record| record.live_bytes > 0));
-            });
-        Self { batch, sequence, edit }
-    }
+        (roots.current().clone(), Vec::from_iter(roots.stale_chunks()))
+    });
+    TableEdit::plan(&root.table, stale.into_iter(), catalog.geometry(), |ids, out| {
+        catalog
+            .read(|contents| out.extend(contents.sealed_records(ids).filter(|record| record.live_bytes > 0)));
+    })
 }
 
 /// Files that have left the catalog. Members may still hold them.

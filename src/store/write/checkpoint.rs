@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::commit::TableChanges;
 use super::emptying::Emptying;
 use super::page_files::PageWriter;
 use super::{Committer, RootTurn, RootWriter, Schedule, Transaction, Writer};
@@ -13,7 +14,7 @@ use crate::format::{MemberRecord, PageRef, Root, Set};
 use crate::member::Member;
 use crate::pool::Pool;
 use crate::store::batch::BatchId;
-use crate::store::catalog::{Catalog, Contents, TableChanges};
+use crate::store::catalog::{Catalog, Contents};
 use crate::store::read::PageReader;
 use crate::store::restore::Filler;
 use crate::store::space::Ballast;

@@ -13,10 +13,11 @@ use parking_lot::Mutex;
 use super::transaction::ToSeal;
 use super::{Journal, Sealer, Writer};
 use crate::error::{Error, Failure, Result};
+use crate::format::table::TableEdit;
 use crate::format::{Frame, Geometry, JournalData, Sequence};
 use crate::pool::Pool;
 use crate::store::batch::{BatchId, Cut};
-use crate::store::catalog::{Catalog, FrameContents, TableChanges};
+use crate::store::catalog::{Catalog, FrameContents, plan_table};
 use crate::store::sweep::Sweeper;
 
 /// The timer commits batches of this age, so that everything is durable within about a second.
@@ -29,7 +30,15 @@ struct Prepared {
     /// `None` if the batches changed nothing, or once the frame itself is written.
     body: Option<Vec<u8>>,
     through: BatchId,
-    table: Option<TableChanges>,
+    /// If a checkpoint ends with this frame.
+    table: Option<TableEdit>,
+}
+
+/// What a checkpoint must change in the segment table, as of its last frame.
+pub struct TableChanges {
+    batch: BatchId,
+    pub sequence: Sequence,
+    pub edit: TableEdit,
 }
 
 struct Progress {
@@ -135,7 +144,10 @@ impl Committer {
             };
             progress.journal.write(&mut prepared.body, prepared.through, prepared.table.is_some())?;
             progress.committed = prepared.through;
-            progress.table = prepared.table.take().or(progress.table.take());
+            // An empty frame may have followed, which a checkpoint must cover too or it would leave a journal behind.
+            let (batch, sequence) = (prepared.through, progress.journal.last());
+            let table = prepared.table.take().map(|edit| TableChanges { batch, sequence, edit });
+            progress.table = table.or(progress.table.take());
             progress.prepared = None;
             self.sweeper.delete_later(self.writer.remove_dead_segments(progress.committed));
             if progress.committed >= target {
@@ -146,8 +158,8 @@ impl Committer {
 
     fn prepare(&self, cut: Cut, last: Sequence) -> Prepared {
         let (records, for_checkpoint) = self.writer.take(&cut);
-        let FrameContents { segments, tails, table } =
-            self.catalog.log(&cut, last, !records.is_empty(), for_checkpoint);
+        let FrameContents { segments, tails } = self.catalog.log(&cut, last, !records.is_empty());
+        let table = for_checkpoint.then(|| plan_table(&self.catalog));
         let data = tails.into_iter().map(|(segment, unsealed, offsets)| {
             let bytes = unsealed.read(offsets.clone(), Bytes::copy_from_slice).expect("the cut lies within");
             JournalData { segment, offset: offsets.start as u32, bytes }

@@ -104,12 +104,13 @@ impl Journal {
         }
         // With so few copies, the absent members could be mounted alone and miss this frame. The name of a
         // second file then proves to `History` that the frame was acknowledged.
-        if self.owes_second_frame || ends_file {
-            self.file = None;
-        }
         if self.owes_second_frame {
+            self.file = None;
             self.write_frame(&Frame::default().encode(self.full))?;
             self.owes_second_frame = false;
+        }
+        if ends_file {
+            self.file = None;
         }
         Ok(())
     }
