@@ -59,7 +59,7 @@ impl Previous {
         wire::put_number(out, record.id.0.wrapping_sub(self.id));
         if record.live_bytes != self.live_bytes {
             out[flags_at] |= HAS_LIVE_BYTES;
-            wire::put_number(out, record.live_bytes.into());
+            wire::put_number(out, record.live_bytes);
         }
         (self.id, self.live_bytes) = (record.id.0, record.live_bytes);
 
@@ -69,7 +69,7 @@ impl Previous {
             out[flags_at] |= HAS_SHAPE;
             out.put_slice(&[full.data_shards as u8, full.parity_shards as u8]);
             out.put_u8(if layout.has_witnesses { HAS_WITNESSES } else { 0 });
-            wire::put_number(out, layout.row_bytes.into());
+            wire::put_number(out, layout.row_bytes);
             put_epoch(out, layout.epoch);
         }
         if layout != rotated_like(layout, record.id, full) {
@@ -78,7 +78,7 @@ impl Previous {
         }
         if !record.damaged.is_empty() {
             out[flags_at] |= HAS_DAMAGE;
-            wire::put_number(out, record.damaged.0.into());
+            wire::put_number(out, record.damaged.0);
         }
     }
 

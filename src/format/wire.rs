@@ -27,6 +27,10 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
+    pub fn rest(self) -> &'a [u8] {
+        self.0
+    }
+
     pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
@@ -56,13 +60,13 @@ impl<'a> Reader<'a> {
     }
 
     /// The inverse of [`put_number`]. `None` also if the number is too large for `T`.
-    pub fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
-        let mut number = 0u128;
-        for shift in (0..u64::BITS).step_by(7) {
+    pub fn number<T: TryFrom<u128>>(&mut self) -> Option<T> {
+        let mut number = 0;
+        for shift in (0..u128::BITS - 7).step_by(7) {
             let byte = *self.0.split_off_first()?;
             number |= u128::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return u64::try_from(number).ok()?.try_into().ok();
+                return number.try_into().ok();
             }
         }
         None
@@ -81,12 +85,13 @@ impl<'a> Reader<'a> {
 }
 
 /// Writes a number in as few bytes as it needs (LEB128).
-pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
+pub fn put_number(out: &mut impl Extend<u8>, number: impl Into<u128>) {
+    let mut rest = number.into();
+    while rest >= 0x80 {
+        out.extend([rest as u8 | 0x80]);
+        rest >>= 7;
     }
-    out.push(number as u8);
+    out.extend([rest as u8]);
 }
 
 /// Writes a 32-bit length and the bytes.

@@ -5,6 +5,7 @@
 use smallvec::SmallVec;
 
 use super::{Ino, MAX_FILE_BYTES};
+use crate::format::wire::{Reader, put_number};
 
 /// An encoded value, on the stack unless it holds a long name.
 pub type Value = SmallVec<[u8; 96]>;
@@ -21,34 +22,19 @@ pub fn numbers<const N: usize>(numbers: [impl Into<u128>; N]) -> Value {
 }
 
 pub fn put<const N: usize>(value: &mut Value, numbers: [impl Into<u128>; N]) {
-    for number in numbers {
-        let mut rest: u128 = number.into();
-        while rest >= 0x80 {
-            value.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        value.push(rest as u8);
-    }
+    numbers.into_iter().for_each(|number| put_number(value, number));
 }
 
 /// The part of a value that is still to be decoded.
-pub struct Fields<'a>(&'a [u8]);
+pub struct Fields<'a>(Reader<'a>);
 
 impl<'a> Fields<'a> {
     pub fn new(value: &'a [u8]) -> Self {
-        Fields(value)
+        Fields(Reader::new(value))
     }
 
     pub fn number<T: TryFrom<u128>>(&mut self) -> Option<T> {
-        let mut number = 0;
-        for shift in (0..u128::BITS - 7).step_by(7) {
-            let byte = *self.0.split_off_first()?;
-            number |= u128::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return number.try_into().ok();
-            }
-        }
-        None
+        self.0.number()
     }
 
     /// A number that fits an `off_t`.
@@ -69,7 +55,7 @@ impl<'a> Fields<'a> {
 
     /// The bytes after the last number.
     pub fn rest(self) -> &'a [u8] {
-        self.0
+        self.0.rest()
     }
 
     /// Returns `decoded` if the whole value was consumed.
