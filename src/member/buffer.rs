@@ -12,9 +12,30 @@ pub const PAGE_BYTES: usize = 4096;
 /// Below this the allocator recycles memory well enough.
 const MIN_MAPPED_BYTES: usize = 64 << 10;
 const MAX_SPARE_BYTES: usize = 80 << 20;
+/// Past this much in all, a new mapping takes the place of spare ones. So spares add nothing to a high peak.
+const MAX_MAPPED_BYTES: usize = 192 << 20;
 
-/// Unused mappings, oldest first.
-static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { spare: Vec::new(), used_bytes: 0 });
+
+struct Mappings {
+    /// Oldest first.
+    spare: Vec<MmapMut>,
+    used_bytes: usize,
+}
+
+impl Mappings {
+    /// Takes out the oldest spares until the rest fit. The caller unmaps them, outside the lock.
+    fn trim_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
+        let mut spare_bytes: usize = self.spare.iter().map(|map| map.len()).sum();
+        let is_surplus = |map: &&MmapMut| {
+            let is_over = spare_bytes > limit_bytes;
+            spare_bytes -= map.len();
+            is_over
+        };
+        let surplus = self.spare.iter().take_while(is_surplus).count();
+        self.spare.drain(..surplus).collect()
+    }
+}
 
 pub struct Buffer {
     memory: Memory,
@@ -34,16 +55,17 @@ impl Buffer {
             return Self { memory: Memory::Heap { bytes, start }, len };
         }
         let capacity = len.next_power_of_two();
-        let recycled = {
-            let mut spare = SPARE.lock();
-            spare.iter().rposition(|map| map.len() == capacity).map(|at| spare.remove(at))
-        };
-        let map = recycled.unwrap_or_else(|| {
-            let map = MmapMut::map_anon(capacity).expect("out of memory");
-            // Only a hint, which kernels without huge pages refuse.
-            map.advise(Advice::HugePage).ok();
-            map
-        });
+        let mut mappings = MAPPINGS.lock();
+        mappings.used_bytes += capacity;
+        if let Some(at) = mappings.spare.iter().rposition(|map| map.len() == capacity) {
+            return Self { memory: Memory::Mapped(mappings.spare.remove(at)), len };
+        }
+        let room_bytes = MAX_MAPPED_BYTES.saturating_sub(mappings.used_bytes);
+        let surplus = mappings.trim_to(room_bytes);
+        drop((mappings, surplus));
+        let map = MmapMut::map_anon(capacity).expect("out of memory");
+        // Only a hint, which kernels without huge pages refuse.
+        map.advise(Advice::HugePage).ok();
         Self { memory: Memory::Mapped(map), len }
     }
 
@@ -64,7 +86,7 @@ impl Buffer {
 
     /// Returns recycled memory to the system.
     pub fn release_spares() {
-        let _unmapped_outside_the_lock = std::mem::take(&mut *SPARE.lock());
+        let _unmapped_outside_the_lock = MAPPINGS.lock().trim_to(0);
     }
 }
 
@@ -72,14 +94,11 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
         let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) else { return };
-        let mut evicted = Vec::new();
-        let mut spare = SPARE.lock();
-        spare.push(map);
-        let mut spare_bytes: usize = spare.iter().map(|map| map.len()).sum();
-        while spare_bytes > MAX_SPARE_BYTES && spare.len() > 1 {
-            spare_bytes -= spare[0].len();
-            evicted.push(spare.remove(0));
-        }
+        let mut mappings = MAPPINGS.lock();
+        mappings.used_bytes -= map.len();
+        let surplus = mappings.trim_to(MAX_SPARE_BYTES.saturating_sub(map.len()));
+        mappings.spare.push(map);
+        drop((mappings, surplus));
     }
 }
 
