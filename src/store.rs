@@ -48,7 +48,7 @@ use bytes::Bytes;
 
 use crate::error::Warning;
 pub use crate::error::{Error, Result};
-use crate::format::{PageRef, SegmentId, Set, Shape, Span};
+use crate::format::{PageRef, SegmentId, Shape, Span};
 use crate::member::Host;
 pub use crate::pool::{Event, Options, StateChoice};
 pub use catalog::{GAIN_STEPS, Order, SegmentUsage, Totals};
@@ -59,7 +59,7 @@ use restore::LossFinder;
 pub use space::Space;
 pub use status::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use threads::Threads;
-use watch::Poll;
+use watch::{Answers, Poll};
 pub use write::{Checkpoint, Copy, Freed, Need, Transaction};
 use write::{Mover, Schedule, Throttle};
 
@@ -224,12 +224,12 @@ impl Store {
 
     /// Polls the members first. A member that hangs delays the answer by a second.
     pub fn status(&self) -> Status {
-        self.parts.reporter().report(self.parts.monitor.poll(Poll::Fresh))
+        self.parts.reporter().report(self.parts.monitor.poll_for_status())
     }
 
     /// The state as last seen.
     pub fn progress(&self) -> Status {
-        self.parts.reporter().report(Set::EMPTY)
+        self.parts.reporter().report(Answers::default())
     }
 
     pub fn losses(&self) -> &LossFinder {

@@ -156,7 +156,7 @@ time_rebuild() {
     mount_pool -o rebuild_delay=0
     wait_for_rest
     cover 0 "size=$(tiny_member_size)"
-    record_from "${SIZE_PROBE[@]}" rebuild-start "$MNT" "${MEMBERS[0]}"
+    record_from "${SIZE_PROBE[@]}" rebuild-start "$MNT"
     beside rebuild sleep "$WATCHED_SECONDS"
     unmount_pool
 }

@@ -1,10 +1,11 @@
 """The parts of size.sh that need a finer clock than a shell has. Figures are printed as "FIGURE VALUE" lines.
 
 usage: size_probe.py rest PID | idle PID MOUNT | steps PID MOUNT | watch MOUNT NAME FLAG_FILE
-                     | rebuild-start MOUNT MEMBER | scatter FILE | fill-journal FILE
+                     | rebuild-start MOUNT | scatter FILE | fill-journal FILE
 """
 
 import ctypes
+import json
 import os
 import random
 import statistics
@@ -60,10 +61,10 @@ def thread_name(task: Path) -> str | None:
         return None
 
 
-def status(mount: str) -> None:
+def status(mount: str) -> bytes:
     # Its exit status also tells the state of the pool, so the output is what shows that it worked.
-    if not subprocess.run([os.environ["HADAFS"], "status", "--json", mount], stdout=subprocess.PIPE).stdout:
-        sys.exit("status gave no answer")
+    report = subprocess.run([os.environ["HADAFS"], "status", "--json", mount], stdout=subprocess.PIPE).stdout
+    return report or sys.exit("status gave no answer")
 
 
 def open_probe(mount: str) -> int:
@@ -119,28 +120,14 @@ def watch(mount: str, name: str, flag: str) -> None:
         print(f"status-{name}", statuses.result())
 
 
-def rebuild_start(mount: str, member: str) -> None:
-    """Until a blank member has its first regenerated file. Asking for the status has the members polled at once."""
-
-    def has_begun() -> bool:
-        return any(name.startswith(("pages-", "shard")) for name in os.listdir(member))
-
-    def poll() -> None:
-        for _ in until_time_limit():
-            if has_begun():
-                return
-            status(mount)
-
-    def wait() -> None:
-        for _ in until_time_limit():
-            if has_begun():
-                return
-            time.sleep(0.001)
-
-    with ThreadPoolExecutor() as threads:
-        polls = threads.submit(poll)
-        print("rebuild-start", milliseconds(wait))
-        polls.result()
+def rebuild_start(mount: str) -> None:
+    """Until the rebuilder has chosen its first item. Asking for the status has the members polled at once."""
+    start = time.perf_counter()
+    for _ in until_time_limit():
+        rebuild = json.loads(status(mount))["rebuild"]
+        if rebuild and rebuild["elapsed_seconds"] > 0:
+            print("rebuild-start", (time.perf_counter() - start - rebuild["elapsed_seconds"]) * 1e3)
+            return
 
 
 def scatter(path: str) -> None:

@@ -194,7 +194,8 @@ where
         Patience::Full { needed } => (needed.max(1), None),
     };
     while !waiting.is_empty() {
-        match receiver.recv_timeout(POLL) {
+        let left = deadline.and_then(|deadline| deadline.checked_duration_since(Instant::now()));
+        match receiver.recv_timeout(left.map_or(POLL, |left| left.min(POLL))) {
             Ok((at, answer)) => {
                 answers[at] = Some(answer);
                 if let Some(position) = waiting.iter().position(|(index, _)| *index == at) {

@@ -99,7 +99,8 @@ impl Parts {
         ));
         // The one call against the order. It is weak, so that the parts form no cycle.
         let weak_monitor = Arc::downgrade(&monitor);
-        pool.quorum.poll_with(move || _ = weak_monitor.upgrade().map(|monitor| monitor.poll(Poll::Fresh)));
+        pool.quorum
+            .poll_with(move || weak_monitor.upgrade().iter().for_each(|monitor| monitor.poll(Poll::Fresh)));
 
         let courtesy = pool.options.background.then(|| courtesy(&reader, &catalog));
         let job = |courtesy, rate_bytes| Job::new(&pool.lifecycle, Pace { courtesy, rate_bytes });

@@ -55,6 +55,9 @@ impl fmt::Display for MemberState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub state: PoolState,
+    /// Some member is still being looked at, so the next report may differ.
+    #[serde(default)]
+    pub polling: bool,
     pub pool: String,
     pub data_shards: usize,
     pub parity_shards: usize,

@@ -10,7 +10,7 @@ mod walker;
 pub use admission::Admission;
 pub use blank::Labeller;
 pub use filer::Filer;
-pub use monitor::Monitor;
+pub use monitor::{Answers, Monitor};
 pub use temporaries::identify_temporaries;
 pub use walker::Walker;
 

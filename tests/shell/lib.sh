@@ -287,11 +287,16 @@ wait_until_filed() {
 
 ## Status
 
-# pool_status [JQ FILTER]: from "status --json" of the mount, whatever the pool's state.
+# pool_status [JQ FILTER]: from "status --json" of the mount, whatever the pool's state. It gives the poll of
+# the members a second to end.
 pool_status() {
-    local json status=0
-    json=$(hadafs status --json "$MNT") || status=$?
-    [[ $json && $status != 2 ]] || fail "status ended with $status"
+    local json status deadline=$((${EPOCHREALTIME/./} + 1000000))
+    while :; do
+        status=0
+        json=$(hadafs status --json "$MNT") || status=$?
+        [[ $json && $status != 2 ]] || fail "status ended with $status"
+        [[ $json == *'"polling": true'* && ${EPOCHREALTIME/./} -lt $deadline ]] || break
+    done
     jq -r "${1:-.}" <<<"$json"
 }
 

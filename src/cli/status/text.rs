@@ -93,6 +93,7 @@ fn figures(report: &Report) -> Vec<String> {
             (status.journal_only_bytes > 0)
                 .then(|| format!("{} mirrored, not yet coded", size(status.journal_only_bytes))),
         ),
+        ("polling", status.polling.then(|| "a member is still being looked at".to_owned())),
         (
             "checking",
             (status.unchecked_buckets > 0).then(|| {

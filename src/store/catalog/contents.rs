@@ -283,14 +283,8 @@ impl Contents {
 
     /// Believes a member's sorted listing over what was known of it. Returns whether it holds every item.
     fn reconcile(&mut self, slot: Slot, files: &[FileName]) -> bool {
-        let (has, mut has_shard) = (|name: FileName| files.binary_search(&name).is_ok(), shard_finder(files));
-        let mut holds_all = self.inventory.set_shards_held(slot, |id, name, was_held| {
-            let is_held = has_shard(id, name);
-            if is_held != was_held {
-                self.findings.note_file_changed(Item::Segment(id), is_held);
-            }
-            is_held
-        });
+        let has = |name: FileName| files.binary_search(&name).is_ok();
+        let mut holds_all = self.reconcile_shards(slot, files);
         for (item, _) in self.inventory.page_items().collect::<Vec<_>>() {
             let is_held = self.inventory.file_name(item, slot).is_some_and(has);
             holds_all &= is_held;
@@ -307,6 +301,22 @@ impl Contents {
         self.roots.set_holder(slot, has(self.roots.current().name()));
         self.findings.reorder_repairs();
         holds_all
+    }
+
+    fn reconcile_shards(&mut self, slot: Slot, files: &[FileName]) -> bool {
+        if !files.iter().any(|name| matches!(name, FileName::Shard { .. } | FileName::Bucket(_))) {
+            self.inventory.forget_shards(slot);
+            self.findings.retry_all();
+            return self.inventory.segments_in(..).next().is_none();
+        }
+        let mut has_shard = shard_finder(files);
+        self.inventory.set_shards_held(slot, |id, name, was_held| {
+            let is_held = has_shard(id, name);
+            if is_held != was_held {
+                self.findings.note_file_changed(Item::Segment(id), is_held);
+            }
+            is_held
+        })
     }
 
     /// Returns whether that is news.

@@ -284,6 +284,15 @@ impl Inventory {
         holds_all
     }
 
+    /// Says that a slot holds no segment. A rebuild waits for this, so it is quicker than [`Self::set_shards_held`].
+    pub(super) fn forget_shards(&mut self, slot: Slot) {
+        let others = Set::ALL.without(slot.index());
+        self.segments.for_each_value(|entry| entry.holding.held = entry.holding.held.and(others));
+        self.by_intact.rename_classes(|intact| intact.and(others));
+        let pages = self.page_items().filter(|(_, holding)| holding.intact().contains(slot.index()));
+        self.intact_bytes[slot.index()] = pages.map(|(item, _)| self.item_bytes(item)).sum();
+    }
+
     pub(super) fn add_pages(&mut self, number: FileNumber, file: PageFile, held: Set) {
         self.page_files.insert(number, (file, Holding::default()));
         self.member_bytes += self.item_bytes(Item::Pages(number));
@@ -339,6 +348,7 @@ mod tests {
                 }
                 0 => _ = inventory.set_shards_held(slot, |_, _, _| rng.u8(..4) > 0),
                 1 | 2 => inventory.remove(Item::Segment(id)),
+                3 if rng.u8(..8) == 0 => inventory.forget_shards(slot),
                 _ => inventory.update(Item::Segment(id), |old| *old = holding),
             }
             let is_lacking = |intact: Set| !intact.contains(slot.index());

@@ -11,6 +11,7 @@ use crate::store::read::ShardReader;
 use crate::store::repair::{Progress, Rebuilder, Replacer, Scrubber};
 use crate::store::restore::Work;
 use crate::store::space::Budget;
+use crate::store::watch::Answers;
 use crate::store::write::Mover;
 use crate::text::printable;
 
@@ -26,8 +27,7 @@ pub struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
-    /// `slow` are the slots that did not answer the last poll in time.
-    pub fn report(&self, slow: Set) -> Status {
+    pub fn report(&self, Answers { slow, is_unfinished }: Answers) -> Status {
         let (pool, shape) = (self.pool, self.pool.shape);
         let (is_regenerating, may_write, all) =
             (self.rebuilder.is_running(), pool.quorum.may_write(), pool.members.all());
@@ -67,6 +67,7 @@ impl Reporter<'_> {
         };
         Status {
             state,
+            polling: is_unfinished,
             pool: shape.pool.to_string(),
             data_shards: shape.data_shards,
             parity_shards: shape.parity_shards,

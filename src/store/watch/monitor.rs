@@ -4,14 +4,14 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use super::{Admission, Poll, Walker, identify_temporaries};
 use crate::error::Result;
-use crate::format::{FileName, Set};
+use crate::format::{FileName, Set, Slot};
 use crate::member::{self, Access, Directory, Member, Observation, Patience, PendingPoll, State, Watch};
 use crate::pool::{Event, Pool};
 use crate::store::catalog::Catalog;
@@ -21,10 +21,21 @@ use crate::store::sweep::Sweeper;
 
 /// A member that takes longer than this to find its label is shown as slow.
 const STATUS_PATIENCE: Duration = Duration::from_secs(1);
+/// `status` waits this long for the rest of a poll. Admitting a hard disk with a cold cache takes longer.
+const REPORT_PATIENCE: Duration = Duration::from_millis(150);
 const MAX_PENDING_POLLS: usize = 3;
 const WAKE_PERIOD: Duration = Duration::from_secs(15);
 /// Each poll looks at the time stamps of this many buckets, which gets round 100 TB in three minutes.
 const BUCKETS_PER_POLL: usize = 8;
+
+/// How the members answered a poll.
+#[derive(Clone, Copy, Default)]
+pub struct Answers {
+    /// The slots that are online, and did not find their label in time.
+    pub slow: Set,
+    /// Some member's poll is still going on.
+    pub is_unfinished: bool,
+}
 
 pub struct Monitor {
     pool: Arc<Pool>,
@@ -70,29 +81,46 @@ impl Monitor {
             }
             self.announce_change(&member);
             if member.pending_polls() == 0 {
-                member.queue.submit(self.job(&member, Poll::Routine, Arc::default()));
+                member.queue.submit(self.job(&member, Poll::Routine, None));
             }
         }
         self.poll_formers();
         self.wake_together();
     }
 
-    /// Polls every member now, and returns the slots that did not answer in time.
-    pub fn poll(self: &Arc<Self>, poll: Poll) -> Set {
-        let answered = Arc::new(AtomicU16::new(0));
+    /// Polls every member now.
+    pub fn poll(self: &Arc<Self>, poll: Poll) {
+        let patience = match poll {
+            Poll::Forced => Patience::Full { needed: self.pool.shape.data_shards },
+            _ => Patience::Limited(STATUS_PATIENCE),
+        };
+        self.poll_within(poll, patience, None);
+    }
+
+    /// Polls every member now, but waits for long only to tell whether one hangs.
+    pub fn poll_for_status(self: &Arc<Self>) -> Answers {
+        let (deadline, mut awaited) = (Instant::now() + STATUS_PATIENCE, self.pool.members.online_slots());
+        let (answer, answers) = crossbeam_channel::bounded(2 * self.pool.shape.members());
+        let has_ended = self.poll_within(Poll::Fresh, Patience::Limited(REPORT_PATIENCE), Some(answer));
+        while !awaited.is_empty()
+            && let Ok(slot) = answers.recv_deadline(deadline)
+        {
+            awaited = awaited.without(slot.index());
+        }
+        Answers { slow: awaited, is_unfinished: !has_ended }
+    }
+
+    /// Returns whether every poll that was begun has ended.
+    fn poll_within(self: &Arc<Self>, poll: Poll, patience: Patience, answer: Option<Sender<Slot>>) -> bool {
         let mut members = self.pool.members.all();
         members.retain(|member| {
             member.pending_polls() < MAX_PENDING_POLLS || member.queue.busy_for() < STATUS_PATIENCE
         });
         let jobs =
-            members.iter().map(|member| (member.queue.clone(), self.job(member, poll, answered.clone())));
-        let patience = match poll {
-            Poll::Forced => Patience::Full { needed: self.pool.shape.data_shards },
-            _ => Patience::Limited(STATUS_PATIENCE),
-        };
-        member::gather(jobs.collect(), patience);
+            members.iter().map(|member| (member.queue.clone(), self.job(member, poll, answer.clone())));
+        let ends = member::gather(jobs.collect(), patience);
         self.poll_formers();
-        self.pool.all_slots().minus(Set(answered.load(Relaxed)))
+        ends.iter().all(Option::is_some)
     }
 
     /// Returns when every bucket that may have changed is checked, so that the catalog knows all that is missing.
@@ -154,17 +182,18 @@ impl Monitor {
         }
     }
 
-    /// One poll of one member, which adds its slot to `answered`.
+    /// One poll of one member, which sends its slot to `answer` once or twice.
     fn job(
         self: &Arc<Self>,
         member: &Arc<Member>,
         poll: Poll,
-        answered: Arc<AtomicU16>,
+        answer: Option<Sender<Slot>>,
     ) -> impl FnOnce() + Send + use<> {
         let (monitor, pending) = (Arc::downgrade(self), PendingPoll::new(member));
         move || {
             let (Some(monitor), member) = (monitor.upgrade(), pending.member()) else { return };
-            let answer = || answered.fetch_or(Set::EMPTY.with(member.slot.index()).0, Relaxed);
+            // Nobody is listening any more if the answer is late.
+            let answer = || answer.iter().for_each(|answer| _ = answer.try_send(member.slot));
             // Before any lock: a member that is busy but answers is not slow.
             if member.is_online() && member.operate(Directory::verify).is_ok() {
                 answer();
