@@ -16,7 +16,7 @@
 //!
 //! 1. In `fs`: `Cleaner`, the sweep of `Owners`, `Numbers`, `Names`, then `Inodes` by ascending stripe. In `index`:
 //!    `Checkpointer`. In `store`: the `Resumable` of a job.
-//! 2. `RootWriter`, `Committer`, the sealing lock of an `Unsealed`, then the gate of `Quorum`.
+//! 2. `RootWriter`, `Committer`, the sealing lock of an `Unsealed` or an item's turn in `Busy`, then the gate of `Quorum`.
 //! 3. The poll lock of a `Member`, then the deleting lock of its `Garbage`.
 //! 4. `Writer`, then `Owners` in `fs` and `Layers` in `index`.
 //! 5. `Rebuilder`, `Catalog`, `Formers`, `Members`, then everything else.

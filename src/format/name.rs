@@ -1,7 +1,7 @@
 //! The names of the files in a member.
 //!
-//! A name that carries an epoch is used for one content only, ever, so a write that lands late harms
-//! nothing. Whatever does not parse here is somebody else's and is never touched.
+//! A name that carries an epoch is only ever rewritten by a repair of the same file, so a write that lands late
+//! harms nothing. Whatever does not parse here is somebody else's and is never touched.
 
 use std::fmt;
 

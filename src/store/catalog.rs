@@ -481,6 +481,10 @@ impl Catalog {
         let mut contents = self.contents.lock();
         let written = self.pool.members.holders(acks);
         self.backlog.add(item, written);
+        if !written.and(whole).is_empty() {
+            // With one more shard, a parity that was sealed wrong may be proven so.
+            contents.findings.retry(item);
+        }
         contents.inventory.update(item, |holding| {
             holding.held = holding.held.or(written);
             holding.damaged = holding.damaged.minus(written).or(written.minus(whole));

@@ -172,16 +172,3 @@ put other 2M
 wait_healthy
 assert_exit 0 hadafs scrub "$MNT"
 assert_healed "$lost"
-
-start "an unmount leaves no journal, even if its last commit begins a file on a rebuilt member"
-mount_pool -o rebuild=manual
-for index in 0 3; do
-    lose_members "$index"
-    rebuild_pool
-    wait_healthy
-done
-# Every journal file has one of those two members. The scrub's checkpoint ends the last one.
-assert_exit 0 hadafs scrub "$MNT"
-touch "$MNT/last"
-unmount_pool
-assert_eq "$(find "${MEMBERS[@]}" -name 'journal-*')" "" "the journal that a clean unmount left"

@@ -57,6 +57,36 @@ for _ in first again; do
 done
 unmount_pool
 
+start "a wrong parity is lost with one other member"
+spoil_parity
+lose_shards 4 0
+rebuild_pool
+assert_exit 0 hadafs scrub "$MNT"
+assert_intact
+unmount_pool
+
+for away in 0 5; do
+    start "a wrong parity is scrubbed while shard $away is away"
+    spoil_parity
+    # A file in its place keeps it from being regenerated.
+    rm -r "${SHARDS[away]%/*}" && touch "${SHARDS[away]%/*}"
+    mount_pool
+    assert_exit 3 hadafs scrub "$MNT"
+    assert_status '.unreadable_files == [] and .scrub.healed_files > 0'
+    cmp "${SHARDS[4]}" "intact/${SHARDS[4]##*/}"
+    unmount_pool
+done
+
+start "the checks of three shards are zeroed, and their cells are good"
+for number in 0 1 2; do
+    dd if=/dev/zero of="${SHARDS[number]}" bs=512 seek=512 count=1 conv=notrunc status=none
+done
+mount_pool -o rebuild=manual
+assert_same expected "$MNT"
+assert_exit 0 hadafs scrub "$MNT"
+assert_intact
+unmount_pool
+
 start "two members lost, and the last witnesses of one of them"
 # The tail has 64 checks, and then the tables.
 truncate -s $((256 * KIB + 64 * 8)) "${SHARDS[2]}"

@@ -29,13 +29,15 @@ pub struct Run {
     pub bytes: Buffer,
     /// `None` for a cell whose bytes are not to be trusted.
     checks: Vec<Option<(Check, Basis)>>,
+    /// If not, the cells that are not trusted hold whatever was in memory.
+    was_read: bool,
 }
 
 impl Run {
     pub fn new(geometry: Geometry, cells: Range<usize>) -> Self {
         let offset = geometry.file_range(cells.start).start;
         let bytes = Buffer::new(geometry.file_range(cells.end - 1).end - offset);
-        Self { first: cells.start, offset, bytes, checks: vec![None; cells.len()] }
+        Self { first: cells.start, offset, bytes, checks: vec![None; cells.len()], was_read: false }
     }
 
     pub fn cells(&self) -> Range<usize> {
@@ -50,6 +52,7 @@ impl Run {
 
     /// Trusts the cells that match their checks, and returns whether all do.
     pub fn verify(&mut self, geometry: Geometry, checker: Checker, checks: &[u8]) -> bool {
+        self.was_read = true;
         for index in self.cells() {
             let check = checker.verified_check(checks, index, &self.bytes[self.range(geometry, index)]);
             self.checks[index - self.first] = check.map(|check| (check, Basis::Read));
@@ -102,6 +105,11 @@ impl Cells {
         Some(Cell { bytes: &run.bytes[run.range(self.geometry, cell.index)], escape })
     }
 
+    /// The bytes that were read of a cell, whether or not they passed its check.
+    pub(super) fn as_read(&self, cell: CellId) -> Option<&[u8]> {
+        self.run(cell).filter(|run| run.was_read).map(|run| &run.bytes[run.range(self.geometry, cell.index)])
+    }
+
     pub fn check(&self, cell: CellId) -> Option<(Check, Basis)> {
         self.run(cell).and_then(|run| run.checks[cell.index - run.first])
     }
@@ -132,7 +140,7 @@ impl Cells {
     }
 
     /// Takes out a shard, all of whose cells have a buffer, as the parts of its file. The checks go into `tail`.
-    /// A cell that is not trusted becomes zeros with no valid check.
+    /// A cell that is not trusted gets no valid check. It stays as it was read, or else becomes zeros.
     pub fn take_file(&mut self, shard: usize, mut tail: Buffer) -> Vec<Buffer> {
         let mut parts = Vec::new();
         for mut run in std::mem::take(&mut self.shards[shard]).into_values() {
@@ -140,6 +148,7 @@ impl Cells {
                 let range = run.range(self.geometry, index);
                 match run.checks[index - run.first] {
                     Some((check, _)) => check.store(&mut tail, index),
+                    None if run.was_read => {}
                     None => run.bytes[range].fill(0),
                 }
             }

@@ -152,7 +152,19 @@ impl<'a> Stripe<'a> {
             tasks.entry((rows.iter().map(|row| row.shard).collect(), rows)).or_default().push(column);
         }
         self.decode(tasks);
-        missing.iter().all(|&cell| self.cells.get(cell).is_some())
+        missing.iter().filter(|&&cell| self.cells.get(cell).is_none() && !self.rescue(cell)).count() == 0
+    }
+
+    /// Enters a cell as it was read, if that meets a witness. Only its check was damaged then.
+    fn rescue(&mut self, cell: CellId) -> bool {
+        let Some(bytes) = self.cells.as_read(cell).map(<[u8]>::to_vec) else { return false };
+        self.fetch(std::iter::empty(), self.geometry.witness_holders(cell.shard).collect());
+        let check = self.checker(cell.shard).check(cell.index, Cell { bytes: &bytes, escape: Escape::NONE });
+        let is_met = self.witnesses.judge(cell, check) == Verdict::Met;
+        if is_met {
+            self.enter(cell, &bytes, check, Basis::Confirmed);
+        }
+        is_met
     }
 
     /// Ends because a task that fails comes back with more shards to avoid, or split into single rows.

@@ -51,8 +51,19 @@ impl Findings {
     }
 }
 
-/// The stripe must have every shard loaded that can be.
+/// The stripe must have every shard loaded that is available.
 pub fn examine(coder: &Coder, stripe: &mut Stripe<'_>) -> Findings {
+    let (geometry, first) = (stripe.geometry, examine_loaded(coder, stripe));
+    if first.disputed.is_empty() || stripe.unavailable.is_empty() || !geometry.has_witnesses {
+        return first;
+    }
+    // A shard that is away can still vote, once it is decoded and has met its witnesses.
+    stripe.load(&Vec::from_iter(stripe.unavailable.iter().flat_map(|shard| geometry.cells_of(shard))));
+    let second = examine_loaded(coder, stripe);
+    Findings { wrong: first.wrong.or(second.wrong), ..second }
+}
+
+fn examine_loaded(coder: &Coder, stripe: &mut Stripe<'_>) -> Findings {
     let (geometry, mut findings, mut scratch) = (stripe.geometry, Findings::default(), Vec::new());
     for index in 0..geometry.columns() {
         let mut column = Column { coder, geometry, index, stripe, scratch: &mut scratch };

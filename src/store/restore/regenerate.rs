@@ -3,6 +3,7 @@
 //! What is beyond repair does not stop the rest: such cells are written without a valid check. A file is
 //! replaced by an incomplete one only if it was read to the end, so that no good cell is ever thrown away.
 
+mod busy;
 mod deliver;
 mod pages;
 mod shards;
@@ -18,6 +19,7 @@ use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Item};
 use crate::store::read::{Damage, PageReader, ShardReader};
 use crate::store::sweep::Sweeper;
+use busy::Busy;
 use deliver::Deliveries;
 use pages::PageMerger;
 use shards::ShardDecoder;
@@ -88,6 +90,7 @@ pub struct Regenerator {
     pages: Arc<PageReader>,
     losses: Arc<LossFinder>,
     sweeper: Arc<Sweeper>,
+    busy: Busy,
 }
 
 impl Regenerator {
@@ -108,12 +111,15 @@ impl Regenerator {
             pages: pages.clone(),
             losses: losses.clone(),
             sweeper: sweeper.clone(),
+            busy: Busy::default(),
         }
     }
 
     /// Adds to `work` even if it fails.
     pub fn regenerate(&self, item: Item, scope: &Scope, work: &mut Work) -> Result<()> {
-        let Self { pool, catalog, damage, shards, pages, losses, sweeper } = self;
+        let Self { pool, catalog, damage, shards, pages, losses, sweeper, busy } = self;
+        // A copy writes to no member, and may hold the gate that the others wait for.
+        let _turn = (!scope.is_copy()).then(|| busy.take_turn(item));
         let mut files = match item {
             Item::Segment(id) => {
                 ShardDecoder { pool, catalog, damage, shards, losses, scope }.decode(id, work)?

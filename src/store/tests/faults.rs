@@ -219,3 +219,17 @@ fn a_scrub_does_not_override_manual_rebuilding() {
     store.scrub().unwrap();
     assert!(!pool.dirs[1].exists());
 }
+
+#[test]
+fn a_checkpoint_leaves_no_journal_after_members_were_rebuilt() {
+    let mut pool = Pool::filled();
+    // Every journal file has one of these, and so is followed by an empty frame.
+    pool.delete(&[0, 3]);
+    let store = pool.open();
+    store.rebuild().unwrap();
+    checkpoint(&store);
+    pool.append(&store, 100);
+    checkpoint(&store);
+    store.close().unwrap();
+    assert!((0..6).all(|slot| pool.files(slot, "journal").is_empty()));
+}

@@ -51,6 +51,10 @@ impl ShardDecoder<'_> {
         if let Some(findings) = findings {
             self.report_disputes(&stripe, &findings, &losses, work);
             self.adjust_targets(&mut stripe, &findings, &mut targets, work);
+            // One that was added may have stopped answering before all of it was read.
+            let (layout, geometry) = (stripe.layout, stripe.geometry);
+            let cells = targets.iter().flat_map(|member| geometry.cells_of(layout.shard(member.slot)));
+            stripe.load(&Vec::from_iter(cells));
         }
         if !is_whole {
             stripe.hindrance.take().map_or(Ok(()), Err)?;
@@ -67,7 +71,7 @@ impl ShardDecoder<'_> {
         let mut files = Vec::new();
         for (member, tail) in targets.into_iter().zip(tails) {
             let (shard, name) = (stripe.layout.shard(member.slot), stripe.layout.file_name(id, member.slot));
-            let is_whole = is_whole || geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
+            let is_whole = geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
             let gains = stripe.decoded.contains(shard) || self.scope.is_copy();
             if is_whole || gains && !stripe.unread.contains(shard) {
                 let parts = Arc::new(stripe.cells.take_file(shard, tail));
