@@ -107,6 +107,11 @@ impl Directory {
         }
     }
 
+    /// Replaces a label of an earlier format version, as any write would first.
+    pub fn convert(&self) -> io::Result<()> {
+        self.installer().map(drop)
+    }
+
     pub fn label(&self) -> Label {
         self.handle.label
     }

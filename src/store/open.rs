@@ -181,6 +181,12 @@ fn start_epoch(
     Parts { pool, catalog, sweeper, filler, roots, schedule, .. }: &Parts,
     recovery: &Recovery,
 ) -> Result<()> {
+    // One at a time, so that a filesystem whose renames are not atomic can lose only one label to a power cut.
+    for member in pool.members.online() {
+        if let Err(error) = pool.quorum.write_on_all(&[member], |_, directory| directory.convert()) {
+            log::debug!("a member is converted when it is next written: {error}");
+        }
+    }
     let claim = FileName::Claim(pool.epoch);
     pool.quorum.write_everywhere(move |member, directory| {
         directory.install_vital(claim, &[])?;

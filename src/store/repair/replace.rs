@@ -1,7 +1,7 @@
 //! Moving a member to another directory, its *successor*.
 //!
 //! A member that still answers is copied first and keeps serving until a root names its successor, so the
-//! pool is never less redundant for being moved. The old directory is left as it is, and if it was away, it is
+//! pool is never less redundant for being moved. The old directory is then left as it is. If it was away, it is
 //! still read should it return before its successor is complete.
 //!
 //! Checkpoints save a replacement, and the next mount goes on with it. That waits while the member is away: only
@@ -26,6 +26,7 @@ use crate::store::watch::Filer;
 use crate::text::printable;
 use copy::{Copier, Move, is_readable};
 pub use successor::Successors;
+use switch::Driver;
 pub use switch::Switcher;
 
 /// What `replace` calls a member whose path was forgotten. Real paths are absolute.
@@ -87,7 +88,7 @@ impl Replacer {
         self.pool.quorum.wait()?;
         let run = |stage: &mut Stage| {
             self.begin(stage, old, new)?;
-            while self.advance(stage).inspect_err(|_| self.give_up(stage))? {}
+            while self.advance(stage, Driver::Command).inspect_err(|_| self.give_up(stage))? {}
             *stage = Stage::Idle;
             Ok(())
         };
@@ -104,7 +105,7 @@ impl Replacer {
     pub fn step(&self) -> Result<bool> {
         self.stage.step(&self.pool, |stage| {
             let Some(saved) = self.saved().filter(|saved| !self.is_waiting(saved)) else { return Ok(false) };
-            match self.successors.check_rank(&saved).and_then(|()| self.advance(stage)) {
+            match self.successors.check_rank(&saved).and_then(|()| self.advance(stage, Driver::Thread)) {
                 Err(error) if !is_interruption(&self.pool, &error) => {
                     log::warn!("gave up moving a member to {}: {error}", printable(&saved.path));
                     self.give_up(stage);
@@ -191,13 +192,13 @@ impl Replacer {
     }
 
     /// Copies one item, or switches to the successor. Returns whether there is more to do.
-    fn advance(&self, stage: &mut Stage) -> Result<bool> {
+    fn advance(&self, stage: &mut Stage, driver: Driver) -> Result<bool> {
         self.resume(stage)?;
         let Stage::Copying(moving) = stage else { return Ok(false) };
         if self.copier().step(moving)? {
             return Ok(true);
         }
-        self.switcher.finish(&self.copier(), moving)?;
+        self.switcher.finish(&self.copier(), moving, driver)?;
         self.successors.hand_over();
         self.end();
         let old = moving.old.record().path.unwrap_or(UNKNOWN_PATH.into());

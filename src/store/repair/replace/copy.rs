@@ -1,7 +1,8 @@
 //! Copying a member's items to its successor, one at a time, while the pool is in use.
 //!
 //! Each item that the member holds has been copied, is in the catalog's backlog, or has `failed`. A saved cursor
-//! is no proof of the first: the successor's listing is, and before the switch so are those of its buckets.
+//! is no proof of the first: the successor's listing is, and before the switch so are those of its buckets. A
+//! listing cannot tell an incomplete file from a whole one, so those are saved, and copied again by the next mount.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::successor::Successor;
 use crate::error::{Error, Refusal, Result};
-use crate::format::{Bucket, FileName, MAX_NOTED_ITEMS, SavedReplace, Set, shard_finder};
+use crate::format::{Bucket, FileName, MAX_NOTED_ITEMS, SavedReplace, Set, is_listed, shard_finder};
 use crate::member::{self, Directory, Member, State};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents, Holding, Inventory, Item};
@@ -35,6 +36,10 @@ pub struct Move {
     scope: Scope,
     /// Items of which no file could be made that is as good as the one that the successor has, or none at all.
     failed: BTreeSet<Item>,
+    /// Items of which the successor was given a file with holes.
+    pub incomplete: BTreeSet<Item>,
+    /// The first of the incomplete items that were too many to note.
+    rewind_to: Item,
     /// The items before a saved cursor have yet to be looked for in the successor.
     is_unconfirmed: bool,
     /// The successor's buckets that are only believed to have their shards.
@@ -48,6 +53,16 @@ pub struct Move {
 }
 
 impl Move {
+    fn note_copied(&mut self, item: Item, is_whole: bool) {
+        self.failed.remove(&item);
+        self.incomplete.remove(&item);
+        if !is_whole && self.incomplete.len() < MAX_NOTED_ITEMS {
+            self.incomplete.insert(item);
+        } else if !is_whole {
+            self.rewind_to = self.rewind_to.min(item);
+        }
+    }
+
     /// Fails if somebody else has changed the successor, or it has failed.
     pub fn audit(&self) -> Result<()> {
         self.ask_successor(|directory| directory.verify().and_then(|()| directory.audit())).map(drop)
@@ -85,11 +100,16 @@ impl Copier<'_> {
     pub fn start(&self, old: Arc<Member>, successor: Successor, saved: Option<&SavedReplace>) -> Move {
         let Successor { member: new, files } = successor;
         self.catalog.backlog.start(old.slot, saved.map_or(Item::FIRST, |saved| saved.next.into()));
+        let noted: BTreeSet<_> =
+            saved.iter().flat_map(|saved| &saved.failed).map(|&item| item.into()).collect();
+        noted.iter().for_each(|&item| self.catalog.backlog.add(item, Set::ALL));
         let moving = Move {
             came_with_root: files.iter().any(|name| matches!(name, FileName::Root { .. })),
             unchecked: Bucket::all_in(&files).collect(),
             scope: Scope::Copy { successor: new.clone(), files },
-            failed: saved.iter().flat_map(|saved| &saved.failed).map(|&item| item.into()).collect(),
+            failed: BTreeSet::new(),
+            incomplete: noted,
+            rewind_to: Item::END,
             is_unconfirmed: saved.is_some(),
             reviews: 0,
             pass_end: self.present_end(),
@@ -183,15 +203,14 @@ impl Copier<'_> {
             return Ok(true);
         };
         let started = Instant::now();
-        let copy = |work: &mut Work| {
-            self.regenerator.regenerate(item, &moving.scope, work).map(|()| work.written_bytes > 0)
-        };
-        if self.job.step_and_rest(copy).inspect_err(|_| backlog.add(item, Set::ALL))? {
-            moving.failed.remove(&item);
+        let copy = |work: &mut Work| self.regenerator.regenerate(item, &moving.scope, work).map(|()| *work);
+        let work = self.job.step_and_rest(copy).inspect_err(|_| backlog.add(item, Set::ALL))?;
+        if work.written_bytes > 0 {
+            moving.note_copied(item, work.healed_files > 0);
             moving.pass_spent += started.elapsed();
             moving.copied_since_filing += 1;
             self.job.update(|progress| progress.done_bytes += bytes);
-        } else if held_bytes().is_some() {
+        } else if held_bytes().is_some() && !self.has_incomplete_copy(moving, item) {
             // Only what the other members cannot make up for fails, so the switch would be refused.
             if moving.failed.len() >= MAX_NOTED_ITEMS && !moving.failed.contains(&item) {
                 return Err(Refusal::HoldsLastCopy(moving.old.name()).into());
@@ -199,6 +218,14 @@ impl Copier<'_> {
             moving.failed.insert(item);
         }
         Ok(true)
+    }
+
+    /// Whether an earlier mount gave the successor what could be had of an item, which is never overwritten by less.
+    fn has_incomplete_copy(&self, moving: &Move, item: Item) -> bool {
+        let name = self.catalog.read(|contents| contents.inventory.file_name(item, moving.old.slot));
+        !moving.came_with_root
+            && moving.incomplete.contains(&item)
+            && name.is_some_and(|name| is_listed(&moving.new.known_files(), name))
     }
 
     /// Keeps the successor's top directory as short as a member's.
@@ -268,14 +295,18 @@ impl Copier<'_> {
         // Some of what was copied may have been deleted since.
         let total_bytes = held_bytes.max(copied_bytes);
         self.job.update(|progress| progress.total_bytes = total_bytes);
+        let mut to_redo = moving.failed.union(&moving.incomplete).copied();
+        let failed = to_redo.by_ref().take(MAX_NOTED_ITEMS).map(Into::into).collect();
+        let next =
+            self.catalog.backlog.cursor().min(moving.rewind_to).min(to_redo.next().unwrap_or(Item::END));
         self.catalog.save_replace(Some(SavedReplace {
             slot: moving.old.slot,
             path: moving.new.name(),
             incarnation: moving.new.incarnation(),
-            next: self.catalog.backlog.cursor().into(),
+            next: next.into(),
             copied_bytes,
             total_bytes,
-            failed: moving.failed.iter().map(|&item| item.into()).collect(),
+            failed,
         }));
     }
 }

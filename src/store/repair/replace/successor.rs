@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::error::{Error, Refusal, Result};
-use crate::format::{FileName, Incarnation, MemberRecord, SavedReplace, Slot};
+use crate::format::{FileName, Incarnation, Label, MemberRecord, SavedReplace, Slot};
 use crate::member::{self, Directory, Member, Patience, State, Survey};
 use crate::pool::{self, Pool, Verdict};
 use crate::store::catalog::Catalog;
@@ -21,6 +21,20 @@ pub struct Successor {
     pub member: Arc<Member>,
     /// Its sorted listing, from when it was opened.
     pub files: Vec<FileName>,
+}
+
+/// Opens a labelled directory, unless a process is using it.
+fn lock(pool: &Pool, survey: &Survey, label: Label) -> Result<Directory> {
+    // If the user named it in mounting, it was taken for a former member, and locked.
+    let formers = pool.formers.all().into_iter().filter_map(|former| former.directory().ok());
+    formers.filter(|former| former.label() == label).for_each(|former| former.release());
+
+    let locked = Directory::open(pool.host.clone(), survey, label)
+        .and_then(|directory| directory.lock(true).map(|()| directory));
+    locked.map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => Error::Busy { path: survey.path.clone(), pool: pool.shape.pool },
+        _ => Error::io(&survey.path, error),
+    })
 }
 
 pub struct Successors {
@@ -43,7 +57,7 @@ impl Successors {
 
     /// Labels `path` as the slot's next incarnation.
     pub(super) fn label(&self, slot: Slot, path: &Path) -> Result<Successor> {
-        let labeller = self.labeller.clone();
+        let (pool, labeller) = (self.pool.clone(), self.labeller.clone());
         self.open(slot, path, move |successor, survey, verdict| {
             let path = survey.path.clone();
             let io_error = |error| Error::io(&path, error);
@@ -53,6 +67,8 @@ impl Successors {
             if let Some(why) = labeller.lack_of_room(successor, &survey, true).map_err(io_error)? {
                 return Err(Refusal::Unfit { path, why }.into());
             }
+            // It may be a live member under another path, or part of a copy that is mounted.
+            drop(survey.label.ok().map(|label| lock(&pool, &survey, label)).transpose()?);
             labeller.label(successor, survey).map_err(io_error)
         })
     }
@@ -66,16 +82,7 @@ impl Successors {
                 Verdict::Ours(label) if label.incarnation == incarnation => label,
                 _ => return Err(Refusal::SuccessorIsGone.into()),
             };
-            // If the user named it in mounting, it was taken for a former member, and locked.
-            let formers = pool.formers.all().into_iter().filter_map(|former| former.directory().ok());
-            formers.filter(|former| former.label() == label).for_each(|former| former.release());
-
-            let locked = Directory::open(pool.host.clone(), &survey, label)
-                .and_then(|directory| directory.lock(true).map(|()| directory));
-            let directory = locked.map_err(|error| match error.kind() {
-                ErrorKind::WouldBlock => Error::Busy { path: survey.path.clone(), pool: pool.shape.pool },
-                _ => Error::io(&survey.path, error),
-            })?;
+            let directory = lock(&pool, &survey, label)?;
             catalog.admit(successor, Arc::new(directory), &survey.files, State::ONLINE);
             Ok(survey.files)
         })

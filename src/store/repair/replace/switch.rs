@@ -26,13 +26,23 @@ pub struct Switcher {
     pub monitor: Arc<Monitor>,
 }
 
+/// Only a command may give a slot to a successor while the member is away.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Driver {
+    Command,
+    Thread,
+}
+
 impl Switcher {
-    pub(super) fn finish(&self, copier: &Copier<'_>, moving: &mut Move) -> Result<()> {
+    pub(super) fn finish(&self, copier: &Copier<'_>, moving: &mut Move, driver: Driver) -> Result<()> {
         self.filler.fill_enough_members()?;
         self.roots.take_turn(|turn| {
             self.committer.without_commits(|| {
                 self.pool.quorum.without_new_files(|| {
                     copier.last_pass(moving)?;
+                    if driver == Driver::Thread && !moving.old.is_online() {
+                        return Err(self.pool.quorum.too_few_members());
+                    }
                     self.switch(copier, moving, turn)
                 })
             })
@@ -45,6 +55,10 @@ impl Switcher {
     /// written meanwhile.
     fn switch(&self, copier: &Copier<'_>, moving: &Move, turn: RootTurn<'_>) -> Result<()> {
         let Move { old, new, .. } = moving;
+        // A mount takes the directory with the later incarnation for the member.
+        if old.incarnation() > new.incarnation() {
+            return Err(Refusal::MemberWasExchanged(old.name()).into());
+        }
         self.check_dispensable(copier, moving)?;
         let has_all = self.copy_journal(moving)? && !copier.any_uncopied(moving, |_, _, _| true);
         let has_spares = self.copy_spares(moving)?;
@@ -66,6 +80,7 @@ impl Switcher {
 
         let is_exact_copy = has_all && has_spares && !moving.came_with_root;
         let obsolete = self.catalog.replace_member(new, &new.known_files(), is_exact_copy, root, &acks);
+        moving.incomplete.iter().for_each(|&item| _ = self.catalog.note_damaged(item, new));
         self.pool.formers.keep(old.clone(), old.known_files(), Keep::UntilComplete);
         self.sweeper.delete_later(obsolete);
         log::info!("member {} is now {}", printable(old.name()), printable(new.name()));
@@ -74,7 +89,8 @@ impl Switcher {
 
     /// Later mounts forget a replaced member's path, so one that might answer must not take a last copy with it.
     fn check_dispensable(&self, copier: &Copier<'_>, moving: &Move) -> Result<()> {
-        let others = self.pool.members.online_slots().without(moving.old.slot.index());
+        let unchecked = self.catalog.read(|contents| contents.unchecked.slots());
+        let others = self.pool.members.online_slots().without(moving.old.slot.index()).minus(unchecked);
         let complete_others = self.catalog.read(|contents| {
             others.slots().filter(|&slot| contents.inventory.missing_bytes(slot) == 0).count()
         });
