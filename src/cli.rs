@@ -4,11 +4,13 @@
 //! `printable`. The typed errors of the lower layers get their text in `explain`.
 
 mod args;
+mod change;
 mod create;
 mod explain;
 mod extract;
 mod failure;
 mod helpers;
+mod job;
 mod manual;
 mod mount;
 mod mounted;
@@ -44,6 +46,9 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Status(arguments) => status::run(&arguments),
         Command::Rebuild { json, mount_point } => repair::rebuild(&mount_point, json),
         Command::Replace { mount_point, old, new } => repair::replace(&mount_point, &old, &new),
+        Command::Add(arguments) => change::add(&arguments),
+        Command::Remove(arguments) => change::remove(&arguments),
+        Command::Reshape(arguments) => change::reshape(&arguments),
         Command::Scrub { json, mount_point: Some(mount_point), .. } => repair::scrub(&mount_point, json),
         Command::Scrub { json, mount_point: None, .. } => repair::scrub_all(json),
         Command::Extract { to, state, dirs } => extract::run(&to, state, &dirs),

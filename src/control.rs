@@ -23,6 +23,6 @@ pub use client::{Client, Released};
 pub use error::{ClientError, SaveError, ServerError, Wording};
 pub use holder::{BusyError, Holder, when_free};
 pub use mounts::{Mount, MountTable, MountTableError};
-pub use protocol::Job;
+pub use protocol::{Job, Reach};
 pub use report::{LostWrites, Report};
 pub use server::Server;

@@ -6,9 +6,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::format::{FORMAT_VERSION, FileName, MAX_SEGMENT_BYTES, NoLabel, PoolId, SegmentId, Sequence};
+use crate::format::{
+    FORMAT_VERSION, FileName, MAX_MEMBERS, MAX_SEGMENT_BYTES, NoLabel, PoolId, SegmentId, Sequence,
+};
 use crate::member::{self, Foreign, Unfit};
-use crate::text::printable;
+use crate::text::{printable, size};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -39,6 +41,9 @@ pub enum Error {
     OlderStateIsWhole { lacking: Lacking, holders: Vec<PathBuf> },
     #[error(transparent)]
     Refused(#[from] Refusal),
+    /// A change of members or of shape has begun, and cannot go on for now.
+    #[error("the change is held up: {0}")]
+    HeldUp(HoldUp),
     #[error("{}: {source}", printable(.path))]
     Io { path: PathBuf, source: io::Error },
 }
@@ -119,6 +124,23 @@ pub enum Refusal {
     NotEmpty { path: PathBuf, entry: String },
     #[error("{directories} directories with {parity} parities make no pool: {source}")]
     Shape { directories: usize, parity: usize, source: hadafs::code::Error },
+    #[error(transparent)]
+    NoSuchCode(hadafs::code::Error),
+    #[error("a pool has at most {MAX_MEMBERS} members, and that would make {0}")]
+    TooManyMembers(usize),
+    #[error(
+        "{data_shards}+{parity_shards} needs {} members, and the pool would have {members} to write to",
+        data_shards + parity_shards
+    )]
+    TooFewMembers { data_shards: usize, parity_shards: usize, members: usize },
+    #[error("the pool would hold {}, and it needs {}", size(*.capacity_bytes), size(*.needed_bytes))]
+    TooLittleRoom { capacity_bytes: u64, needed_bytes: u64 },
+    #[error(
+        "rewriting a segment takes {}, and the fullest members leave room for {}",
+        size(*.needed_bytes),
+        size(*.room_bytes)
+    )]
+    NoRoomToRewrite { room_bytes: u64, needed_bytes: u64 },
     #[error(
         "the segment size of a {data_shards}+{parity_shards} pool must be from {least_bytes} bytes to {} MiB",
         MAX_SEGMENT_BYTES >> 20
@@ -160,6 +182,18 @@ pub enum Refusal {
     MemberWasExchanged(PathBuf),
     #[error("cannot start the {name} thread: {source}")]
     Thread { name: &'static str, source: io::Error },
+}
+
+/// Why a change of members or of shape cannot go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HoldUp {
+    #[error("too few members are here and up to date")]
+    MembersAway,
+    #[error("the members that could take the data have no room")]
+    NoRoom,
+    #[error("some of the data cannot be read")]
+    Unreadable,
 }
 
 /// What the newest state lacks.

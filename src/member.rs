@@ -39,7 +39,7 @@ pub use state::{Foreign, Observation, State, Unfit};
 pub use survey::{PathStat, Survey};
 pub use temporaries::{Identity, Temporaries};
 pub use watch::Watch;
-pub use workers::Workers;
+pub use workers::{Workers, note_progress};
 
 /// One stay of a member in the pool, from its admission until it is admitted anew. A write that it
 /// acknowledged counts only within that session. The number comes from the counter that numbers files, so
@@ -66,7 +66,8 @@ struct Inner {
     served: Option<DirStat>,
     /// When the blank directory at its path is due to be labelled.
     relabel_at: Option<Instant>,
-    was_reported_online: bool,
+    /// `None` for a member that has been added and not seen yet, whose arrival is no news.
+    was_reported_online: Option<bool>,
 }
 
 impl Inner {
@@ -105,7 +106,7 @@ impl Member {
             session: Session(0),
             served: None,
             relabel_at: None,
-            was_reported_online: true,
+            was_reported_online: Some(true),
         };
         Arc::new(Self {
             slot,
@@ -199,8 +200,14 @@ impl Member {
     /// Its state, if it has gone offline or come back since this was last asked.
     pub fn take_change(&self) -> Option<State> {
         let state = self.state();
-        let was_online = std::mem::replace(&mut self.inner.lock().was_reported_online, state.is_online());
+        let reported = &mut self.inner.lock().was_reported_online;
+        let was_online =
+            (reported.is_some() || state.is_online()).then(|| reported.replace(state.is_online()))??;
         (was_online != state.is_online()).then_some(state)
+    }
+
+    pub fn expect_arrival(&self) {
+        self.inner.lock().was_reported_online = None;
     }
 
     /// Starts a session on `directory`. Returns the previous directory, to be dropped with no lock held.

@@ -1,8 +1,9 @@
 //! The members as a group: which there are, finding them, and writing to enough of them.
 //!
-//! This layer knows nothing of segments or the journal. With fewer than k members online it lets nothing be
+//! This layer knows nothing of segments or the journal. Without a quorum of members online it lets nothing be
 //! written.
 
+mod candidates;
 mod create;
 mod discovery;
 mod formers;
@@ -11,6 +12,7 @@ mod members;
 mod options;
 mod paths;
 mod quorum;
+mod shape;
 mod signal;
 mod verdict;
 
@@ -18,7 +20,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-pub use create::{CreateOptions, create};
+pub use candidates::Blank;
+pub use create::{CreateOptions, Created, create};
 pub use discovery::{Discovery, Finding, Found};
 pub use formers::{Formers, Keep};
 pub use lifecycle::Lifecycle;
@@ -26,10 +29,11 @@ pub use members::{Ack, Members, slots_of};
 pub use options::{Event, Options, Safeguard, StateChoice};
 pub use paths::{check_apart, check_mount_point};
 pub use quorum::Quorum;
+pub use shape::choose_geometry;
 pub use signal::Signal;
 pub use verdict::{Verdict, is_second_mounts_root, judge};
 
-use crate::format::{Epoch, Set, Shape};
+use crate::format::{Epoch, Geometry, Membership, Origin, PoolId, QuorumRule, SlotSet};
 use crate::member::{self, Host, IoQueue, Member, Patience, Session};
 
 /// How long closing waits for each member to let go of its files.
@@ -39,7 +43,7 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Pool {
     pub host: Arc<dyn Host>,
     pub options: Options,
-    pub shape: Shape,
+    pub origin: Origin,
     /// In a read-only pool, the last epoch that wrote.
     pub epoch: Epoch,
     pub members: Arc<Members>,
@@ -51,21 +55,22 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// `members` are in the order of their slots.
+    /// There is one of `members` for each slot, vacant or not, in order.
     pub fn new(
         host: Arc<dyn Host>,
         options: Options,
-        shape: Shape,
+        origin: Origin,
         epoch: Epoch,
+        membership: Membership,
         members: Vec<Arc<Member>>,
     ) -> Self {
         let (members, lifecycle) =
-            (Arc::new(Members::new(members)), Arc::new(Lifecycle::new(options.read_only)));
+            (Arc::new(Members::new(membership, members)), Arc::new(Lifecycle::new(options.read_only)));
         Self {
             host,
-            shape,
+            origin,
             epoch,
-            quorum: Quorum::new(members.clone(), lifecycle.clone(), shape, &options),
+            quorum: Quorum::new(members.clone(), lifecycle.clone(), &options),
             members,
             formers: Formers::default(),
             lifecycle,
@@ -91,13 +96,22 @@ impl Pool {
         self.options.new_queue()
     }
 
-    pub fn all_slots(&self) -> Set {
-        Set::first(self.shape.members())
+    pub fn id(&self) -> PoolId {
+        self.origin.pool
+    }
+
+    /// Of a full segment, for those that are begun now.
+    pub fn geometry(&self) -> Geometry {
+        self.members.geometry()
+    }
+
+    pub fn rule(&self) -> QuorumRule {
+        self.members.rule()
     }
 
     /// These slots, if they are so few that all could be lost.
-    pub fn if_too_few(&self, holders: Set) -> Option<Set> {
-        (holders.len() <= self.shape.parity_shards).then_some(holders)
+    pub fn if_too_few(&self, holders: SlotSet) -> Option<SlotSet> {
+        self.rule().is_too_few(holders).then_some(holders)
     }
 
     /// Stops all writes, ends every wait for a member, and lets go of the members that still answer.
@@ -106,7 +120,7 @@ impl Pool {
         if !self.lifecycle.close() {
             return false;
         }
-        let members = [self.members.all(), self.formers.take_all()].concat();
+        let members = [self.members.all(), self.members.departed(), self.formers.take_all()].concat();
         members.iter().for_each(|member| member.fence());
         let job = |member: &Arc<Member>| {
             let member = member.clone();

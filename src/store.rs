@@ -4,7 +4,7 @@
 //! - A read returns bytes that passed their checksum, or an error.
 //! - Nothing durable points at something that is not, and a file is deleted only once its release is durable.
 //! - Nothing that the store does by itself makes a byte less safe than the members' own history has.
-//! - With fewer than k members online, nothing is created, relabelled or deleted.
+//! - Without a quorum of members online, nothing is created, relabelled or deleted.
 //!
 //! Its modules use only those before them in this order: `catalog`, `space`, `sweep`, `read`, `restore`,
 //! `write`, `watch`, `repair`, `status`. `parts` wires them together, and `open` starts them. [`Store`] itself
@@ -19,7 +19,7 @@
 //! 2. `RootWriter`, `Committer`, the sealing lock of an `Unsealed` or an item's turn in `Busy`, then the gate of `Quorum`.
 //! 3. The poll lock of a `Member`, then the deleting lock of its `Garbage`.
 //! 4. `Writer`, then `Owners` in `fs` and `Layers` in `index`.
-//! 5. `Rebuilder`, `Catalog`, `Formers`, `Members`, then everything else.
+//! 5. `Rebuilder` or `Rebalancer`, `Catalog`, `Formers`, `Members`, then everything else.
 //!
 //! Those of levels 1 to 3 are held across I/O. The others are not, except within a member's `Directory`.
 
@@ -48,16 +48,17 @@ use bytes::Bytes;
 
 use crate::error::Warning;
 pub use crate::error::{Error, Result};
-use crate::format::{PageRef, SegmentId, Shape, Span};
+use crate::format::{PageRef, PoolId, SegmentId, Span};
 use crate::member::Host;
 pub use crate::pool::{Event, Options, StateChoice};
 pub use catalog::{GAIN_STEPS, Order, SegmentUsage, Totals};
 pub use open::Recovered;
 use parts::Parts;
-pub use repair::UNKNOWN_PATH;
+pub use repair::{Change, Forecast, UNKNOWN_PATH};
+use repair::{Changer, Reshaper};
 use restore::LossFinder;
-pub use space::Space;
-pub use status::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus, Status};
+pub use space::{Space, Waste};
+pub use status::{MemberState, MemberStatus, MoveStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use threads::Threads;
 use watch::{Answers, Poll};
 pub use write::{Checkpoint, Copy, Freed, Need, Transaction};
@@ -102,8 +103,13 @@ impl Store {
         }
     }
 
-    pub fn shape(&self) -> Shape {
-        self.parts.pool.shape
+    pub fn pool_id(&self) -> PoolId {
+        self.parts.pool.id()
+    }
+
+    /// The user bytes in a full segment, of those that are begun now.
+    pub fn segment_bytes(&self) -> u64 {
+        self.parts.pool.geometry().capacity_bytes() as u64
     }
 
     pub fn options(&self) -> &Options {
@@ -190,6 +196,21 @@ impl Store {
         })
     }
 
+    /// The file data that takes as much space as `bytes` on every member.
+    pub fn mirrored_cost_bytes(&self, bytes: u64) -> u64 {
+        let (full, members) = (self.parts.pool.geometry(), self.parts.pool.rule().active.len());
+        bytes * (full.data_shards * members) as u64 / full.shards() as u64
+    }
+
+    /// The most that a segment can hold. `None` if it is gone.
+    pub fn segment_capacity_bytes(&self, id: SegmentId) -> Option<u32> {
+        self.parts.catalog.read(|contents| {
+            let unsealed = contents.usage.unsealed(id).map(|segment| segment.full);
+            Some(unsealed.or(contents.inventory.layout(id).map(|layout| layout.geometry))?.capacity_bytes()
+                as u32)
+        })
+    }
+
     /// Whether the segment is sealed, or still in memory.
     pub fn segment_exists(&self, id: SegmentId) -> bool {
         self.parts.catalog.read(|contents| contents.usage.counts(id).is_some())
@@ -252,6 +273,15 @@ impl Store {
         self.parts.replacer.run(old, new)
     }
 
+    /// Adds and removes members, and changes the shape.
+    pub fn changer(&self) -> &Changer {
+        &self.parts.changer
+    }
+
+    pub fn reshaper(&self) -> &Reshaper {
+        &self.parts.reshaper
+    }
+
     /// Begins a scrub as if an earlier mount had.
     #[cfg(test)]
     pub fn start_scrub(&self) -> Result<()> {
@@ -267,7 +297,8 @@ impl Store {
     /// Takes one step of each job that no command is running. Returns whether there may be more to do.
     #[cfg(test)]
     pub fn advance_jobs(&self) -> Result<bool> {
-        Ok(self.parts.scrubber.step()? | self.parts.replacer.step()?)
+        self.parts.steward.step()?;
+        Ok(self.parts.scrubber.step()? | self.parts.replacer.step()? | self.parts.rebalancer.step()?)
     }
 
     /// Does once what the threads would do, commits aside.

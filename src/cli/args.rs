@@ -25,8 +25,8 @@ pub struct Cli {
 pub enum Command {
     /// Make a new pool out of empty directories
     ///
-    /// Each DIR becomes a member, and belongs on a disk or server of its own. With M parities, the pool holds as
-    /// much as all but M of its members, and any M of them can be lost.
+    /// Each DIR becomes a member, and belongs on a disk or server of its own. Data is coded in sets of K+M shards,
+    /// and any M members can be lost. There may be more members than K+M, up to 64, and they may differ in size.
     Create(Create),
 
     /// Mount a pool
@@ -88,6 +88,27 @@ pub enum Command {
         new: PathBuf,
     },
 
+    /// Add members to a pool
+    ///
+    /// Returns once they take new data. Their part of the older data moves to them in the background, no faster
+    /// than rebuild_rate, and goes on after an unmount or a crash. Adding a member that is being removed keeps it.
+    /// Exits as rebuild does.
+    Add(Add),
+
+    /// Take a member, dead or alive, out of a pool
+    ///
+    /// Its shards are copied to the other members, or regenerated there if it does not answer. Returns when it is
+    /// no longer needed, and leaves its directory empty. Interrupting the command does not stop the removal, and
+    /// after an unmount or a crash the next mount goes on with it. Exits as rebuild does.
+    Remove(Remove),
+
+    /// Rewrite a pool with other numbers of data and parity shards
+    ///
+    /// The pool stays in use, and needs at least K+M members. Returns when all the data has the new shape.
+    /// Interrupting the command does not stop the reshape, and after an unmount or a crash the next mount goes on
+    /// with it. With no options, it waits for that. Exits as rebuild does.
+    Reshape(Reshape),
+
     /// Verify everything, heal what is damaged, and name what cannot be healed
     ///
     /// Reads every member in full while the pool stays in use. Exits as rebuild does. Interrupting the command
@@ -140,7 +161,10 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Create {
-    /// How many members can be lost: 2 (of 4 to 12 members), 3 (of 5 to 9) or 4 (of 6 to 9)
+    /// How many data shards go with each M parity shards. By default as many as the members and the code allow
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// How many members can be lost: 2 (with K from 2 to 10), 3 (2 to 6) or 4 (2 to 5)
     #[arg(long, value_name = "M", default_value_t = 2)]
     pub parity: usize,
     /// How much data is coded as one unit, such as 64M. By default it suits the number and size of the members
@@ -149,6 +173,56 @@ pub struct Create {
     /// An empty directory, which is made if it is absent
     #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, required = true)]
     pub dirs: Vec<PathBuf>,
+}
+
+/// What `add`, `remove` and `reshape` have in common.
+#[derive(Args)]
+pub struct Change {
+    /// Change nothing, and show the capacity afterwards and the bytes to move
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Print the final status as JSON, with those figures under "forecast"
+    #[arg(long)]
+    pub json: bool,
+    /// Where the pool is mounted
+    #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath)]
+    pub mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Add {
+    #[command(flatten)]
+    pub change: Change,
+    /// Show progress, and return only when the older data has moved too
+    #[arg(long)]
+    pub wait: bool,
+    /// An empty directory, which is made if it is absent
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, required = true)]
+    pub dirs: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Remove {
+    #[command(flatten)]
+    pub change: Change,
+    /// The member, as status shows it, or "unknown" for one whose path is unknown
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Reshape {
+    #[command(flatten)]
+    pub change: Change,
+    /// How many data shards go with each M parity shards. By default it stays
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// How many members can be lost: 2 (with K from 2 to 10), 3 (2 to 6) or 4 (2 to 5). By default it stays
+    #[arg(long, value_name = "M")]
+    pub parity: Option<usize>,
+    /// How much data is coded as one unit. By default it is what was asked for before, or else suits the new shape
+    #[arg(long, value_name = "SIZE", value_parser = options::parse_size)]
+    pub segment_size: Option<u64>,
 }
 
 #[derive(Args)]

@@ -17,7 +17,7 @@ use crate::fs;
 use crate::fuse::HelperError;
 use crate::store::Event;
 use crate::text::{printable, size};
-pub use pool::{store_error, warning};
+pub use pool::{for_hold_up, store_error, warning};
 
 pub const WORDING: daemon::Wording = daemon::Wording {
     error: daemon_error,

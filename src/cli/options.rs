@@ -41,8 +41,15 @@ pub const TABLE: &[Entry] = &[
         apply: |options, value| set(&mut options.store.rebuild_delay, parse_seconds(value)?),
     },
     Entry {
+        syntax: "spare_delay=SECONDS",
+        help: "How long a member may stay away before its shards are regenerated on the others, in a pool with more \
+               members than shards. The default is 900.",
+        apply: |options, value| set(&mut options.store.spare_delay, parse_seconds(value)?),
+    },
+    Entry {
         syntax: "rebuild_rate=SIZE",
-        help: "The most that a rebuild reads in a second, from all members together. The default, 0, is no limit.",
+        help: "The most that rebuilds, moves and reshapes read in a second, from all members together. The default, \
+               0, is no limit.",
         apply: |options, value| {
             let bytes = parse_size(&value.to_string_lossy())?;
             set(&mut options.store.rebuild_rate_bytes, (bytes > 0).then_some(bytes))

@@ -1,4 +1,4 @@
-//! Running the rebuilds, scrubs and replacements that clients ask for.
+//! Running the rebuilds, scrubs, replacements and changes that clients ask for.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
 
-use super::{Job, Report, ServerError, Wording};
+use super::{Job, Reach, Report, ServerError, Wording};
 use crate::fs::Fs;
-use crate::store::Status;
+use crate::store::{self, Change, Forecast, Status};
 
 /// Well below the limit on connections, so that `status` can still connect.
 const MAX_JOBS: usize = 8;
@@ -66,7 +66,13 @@ impl Jobs {
         if store.options().read_only {
             return Err(ServerError::ReadOnly);
         }
+        let mut forecast = None;
         let result = match job {
+            Job::Change { change, reach: Reach::Forecast } => {
+                let forecast = Some(store.changer().forecast(change).map_err(ServerError::Store)?);
+                return Ok(Report { forecast, ..Report::complete(&self.fs, self.wording) });
+            }
+            Job::Change { change, reach } => self.change(change, *reach).map(|made| forecast = Some(made)),
             Job::Rebuild => store.rebuild(),
             Job::Scrub => index.checkpoint().and_then(|()| store.scrub()).map(drop),
             Job::Replace { old, new } => store
@@ -78,6 +84,13 @@ impl Jobs {
             log::warn!("{}", (self.wording.store_error)(&error));
             return Err(ServerError::Store(error));
         }
-        Ok(Report::complete(&self.fs, self.wording))
+        Ok(Report { forecast, ..Report::complete(&self.fs, self.wording) })
+    }
+
+    fn change(&self, change: &Change, reach: Reach) -> store::Result<Forecast> {
+        let changer = self.fs.store().changer();
+        let begun = changer.begin(change)?;
+        changer.wait(&begun, reach == Reach::Balanced)?;
+        Ok(begun.forecast)
     }
 }

@@ -10,10 +10,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Report;
-use crate::store::Status;
+use crate::store::{Change, Status};
 
-/// Room for two of the longest paths, at four characters a byte.
-pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// Room for the longest paths of as many members as can be added, at four characters a byte.
+pub const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// Room for the names of millions of unreadable files.
 pub const MAX_REPLY_BYTES: u64 = 1 << 30;
 
@@ -39,6 +39,18 @@ pub enum Job {
     Rebuild,
     Scrub,
     Replace { old: OsString, new: OsString },
+    Change { change: Change, reach: Reach },
+}
+
+/// How far a change is taken before the reply.
+#[derive(Serialize, Deserialize, Clone, Copy, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum Reach {
+    /// It is checked, and not made.
+    Forecast,
+    InEffect,
+    /// New members also have their part of the older data.
+    Balanced,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{SaveError, Wording};
 use crate::fs::{Fs, RefusedWrites};
-use crate::store::Status;
+use crate::store::{Forecast, Status};
 use crate::text::printable;
 
-/// The JSON of `status`, `rebuild` and `scrub`. Scripts depend on these names.
+/// The JSON of `status`, and of the commands that end with one. Scripts depend on these names.
 #[derive(Serialize, Deserialize, Clone)]
 pub struct Report {
     #[serde(flatten)]
@@ -22,6 +22,9 @@ pub struct Report {
     #[serde(default)]
     pub lost_writes: LostWrites,
     pub warnings: Vec<String>,
+    /// From `add`, `remove` and `reshape`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forecast: Option<Forecast>,
 }
 
 /// Data that programs wrote through shared mappings during this mount, and that the pool could not store.
@@ -102,6 +105,7 @@ impl Report {
             unreadable_files_incomplete,
             lost_writes,
             warnings,
+            forecast: None,
         }
     }
 }

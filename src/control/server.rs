@@ -80,7 +80,7 @@ impl Server {
     }
 
     fn listen(&self) -> Result<Listener, ServerError> {
-        let listener = Listener::bind(&self.mount.device, &self.fs.store().shape().pool.to_string())?;
+        let listener = Listener::bind(&self.mount.device, &self.fs.store().pool_id().to_string())?;
         listener.set_timeout(SOCKET_CHECK_INTERVAL)?;
         *self.socket_path.lock() = listener.path().to_owned();
         Ok(listener)

@@ -68,7 +68,7 @@ pub fn other_member(dir: &Path, options: &store::Options) -> Option<PathBuf> {
 fn pool_at(dir: &Path, options: &store::Options) -> Option<String> {
     let options = store::Options { read_only: true, salvage: true, ..options.clone() };
     match Store::open(Arc::new(Posix), &[dir.to_owned()], options) {
-        Ok((store, _)) => store.close().ok().map(|()| store.shape().pool.to_string()),
+        Ok((store, _)) => store.close().ok().map(|()| store.pool_id().to_string()),
         Err(store::Error::Busy { pool, .. }) => Some(pool.to_string()),
         Err(_) => None,
     }

@@ -55,7 +55,7 @@ impl Session {
 
         let mut options = config.options.fuse.clone();
         if !config.from_fstab {
-            options.fsname = format!("hadafs:{}", fs.store().shape().pool);
+            options.fsname = format!("hadafs:{}", fs.store().pool_id());
         }
         let mounted = fuse::mount(fs.clone(), point, &options)
             .map_err(|source| Error::Mount { mount_point: point.clone(), source })?;

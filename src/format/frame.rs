@@ -5,7 +5,7 @@
 
 use bytes::{BufMut, Bytes};
 
-use super::{Geometry, SegmentRecord, decode_records, encode_records};
+use super::{MAX_SEGMENT_BYTES, SegmentRecord, decode_records, encode_records};
 use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, SegmentId, Sequence};
 
@@ -33,9 +33,9 @@ impl Frame {
         self.segments.is_empty() && self.data.is_empty() && self.records.is_empty()
     }
 
-    pub fn encode(&self, full: Geometry) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        encode_records(&self.segments, full, &mut out);
+        encode_records(&self.segments, &mut out);
         wire::put_list(&mut out, &self.data, |data, out| {
             out.put_u64_le(data.segment.0);
             out.put_u32_le(data.offset);
@@ -45,13 +45,13 @@ impl Frame {
         out
     }
 
-    pub fn decode(full: Geometry, body: &Bytes) -> Option<Self> {
+    pub fn decode(body: &Bytes) -> Option<Self> {
         let reader = &mut Reader::new(body);
         let frame = Self {
-            segments: decode_records(full, reader)?,
+            segments: decode_records(reader)?,
             data: reader.list(|reader| {
                 let (segment, offset, bytes) = (SegmentId(reader.u64()?), reader.u32()?, reader.bytes()?);
-                let fits = offset as usize + bytes.len() <= full.capacity_bytes();
+                let fits = u64::from(offset) + bytes.len() as u64 <= MAX_SEGMENT_BYTES;
                 fits.then(|| JournalData { segment, offset, bytes: body.slice_ref(bytes) })
             })?,
             records: reader.list(|reader| Some(body.slice_ref(reader.bytes()?)))?,

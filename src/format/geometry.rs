@@ -10,74 +10,10 @@ use hadafs::code::{CELL_BYTES, Code, MIN_CELL_BYTES};
 
 use super::CHECK_BYTES;
 use super::witness::{TABLE_SUM_BYTES, WITNESS_BYTES};
-use crate::format::Slot;
 
-pub const MAX_MEMBERS: usize = 12;
 pub const MAX_SEGMENT_BYTES: u64 = 256 << 20;
-
-/// A set of slots, or of shards.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Set(pub u16);
-
-impl Set {
-    pub const EMPTY: Self = Self(0);
-    pub const ALL: Self = Self((1 << MAX_MEMBERS) - 1);
-
-    pub fn first(count: usize) -> Self {
-        Self((1 << count) - 1)
-    }
-
-    pub fn contains(self, index: usize) -> bool {
-        self.0 >> index & 1 == 1
-    }
-
-    pub fn with(self, index: usize) -> Self {
-        Self(self.0 | 1 << index)
-    }
-
-    pub fn without(self, index: usize) -> Self {
-        Self(self.0 & !(1 << index))
-    }
-
-    /// With `index` if `is_in`, and without it if not.
-    pub fn with_if(self, index: usize, is_in: bool) -> Self {
-        if is_in { self.with(index) } else { self.without(index) }
-    }
-
-    pub fn or(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    pub fn and(self, other: Self) -> Self {
-        Self(self.0 & other.0)
-    }
-
-    pub fn minus(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-
-    pub fn len(self) -> usize {
-        self.0.count_ones() as usize
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = usize> {
-        (0..MAX_MEMBERS).filter(move |&index| self.contains(index))
-    }
-
-    pub fn slots(self) -> impl Iterator<Item = Slot> {
-        self.iter().map(|index| Slot(index as u8))
-    }
-}
-
-impl FromIterator<usize> for Set {
-    fn from_iter<I: IntoIterator<Item = usize>>(indices: I) -> Self {
-        indices.into_iter().fold(Self::EMPTY, Self::with)
-    }
-}
+/// A segment that is sealed in another shape than it was filled for is padded to that shape's rows.
+const MAX_PADDED_BYTES: usize = MAX_SEGMENT_BYTES as usize + (4 << 20);
 
 /// A cell of a segment. `index` counts the cells of one shard file from its start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -86,7 +22,7 @@ pub struct CellId {
     pub index: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Geometry {
     pub data_shards: usize,
     pub parity_shards: usize,
@@ -98,10 +34,18 @@ pub struct Geometry {
 
 impl Geometry {
     /// The geometry that holds exactly `segment_bytes`, if there is one.
-    pub fn exactly(code: &Code, segment_bytes: u64) -> Option<Self> {
-        let row_bytes = segment_bytes.min(MAX_SEGMENT_BYTES) as usize / (code.data_shards() * code.rows());
-        let geometry = Self::new(code, row_bytes);
-        (geometry.allows(row_bytes) && geometry.capacity_bytes() as u64 == segment_bytes).then_some(geometry)
+    pub fn full(data_shards: usize, parity_shards: usize, segment_bytes: u64) -> Option<Self> {
+        let rows = data_shards * Code::new(data_shards, parity_shards).ok()?.rows();
+        Self::checked(data_shards, parity_shards, segment_bytes.min(MAX_SEGMENT_BYTES) as usize / rows)
+            .filter(|geometry| geometry.capacity_bytes() as u64 == segment_bytes)
+    }
+
+    /// `None` if no segment can have it.
+    pub fn checked(data_shards: usize, parity_shards: usize, row_bytes: usize) -> Option<Self> {
+        let geometry = Self::new(&Code::new(data_shards, parity_shards).ok()?, row_bytes);
+        let most_bytes = MAX_PADDED_BYTES / (data_shards * geometry.rows);
+        ((MIN_CELL_BYTES..=most_bytes).contains(&row_bytes) && row_bytes.is_multiple_of(MIN_CELL_BYTES))
+            .then_some(geometry)
     }
 
     pub fn new(code: &Code, row_bytes: usize) -> Self {
@@ -114,9 +58,16 @@ impl Geometry {
         }
     }
 
-    /// Whether a segment no larger than this one can have such rows.
-    pub fn allows(&self, row_bytes: usize) -> bool {
-        (MIN_CELL_BYTES..=self.row_bytes).contains(&row_bytes) && row_bytes.is_multiple_of(MIN_CELL_BYTES)
+    /// Whether `other` has the same code, and is no larger.
+    pub fn includes(&self, other: Self) -> bool {
+        (other.data_shards, other.parity_shards) == (self.data_shards, self.parity_shards)
+            && other.row_bytes <= self.row_bytes
+    }
+
+    /// Lengthens the rows if `len_bytes` would not fit.
+    pub fn grown_to(self, len_bytes: usize) -> Self {
+        let needed = len_bytes.div_ceil(self.data_shards * self.rows).next_multiple_of(MIN_CELL_BYTES);
+        self.with_rows_of(needed.max(self.row_bytes))
     }
 
     pub fn with_rows_of(self, row_bytes: usize) -> Self {
@@ -259,7 +210,7 @@ mod tests {
         let full = Geometry::new(&Code::new(4, 2).unwrap(), 256 << 10);
         for len in (0..=full.capacity_bytes()).step_by(7919).chain([full.capacity_bytes()]) {
             let short = full.shrunk_to(len);
-            assert!(full.allows(short.row_bytes));
+            assert!(full.includes(short) && Geometry::checked(4, 2, short.row_bytes).is_some());
             assert!((len..=len + len / 128 + 9000).contains(&short.capacity_bytes()), "{len}");
         }
     }

@@ -7,7 +7,8 @@ use std::fmt;
 
 use bytes::BufMut;
 
-use crate::format::wire::{self, Reader};
+use super::wire::{self, Reader};
+use super::{Geometry, MAX_MEMBERS};
 
 const MAGIC: &[u8; 8] = b"hadafs:L";
 /// What is written. Every earlier version is read.
@@ -39,25 +40,17 @@ impl Slot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Incarnation(pub u64);
 
-/// What all members of a pool have in common.
+/// What all labels of a pool have in common. It never changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shape {
+pub struct Origin {
     pub pool: PoolId,
-    pub data_shards: usize,
-    pub parity_shards: usize,
-    /// The user bytes in a full segment.
-    pub segment_bytes: u64,
-}
-
-impl Shape {
-    pub fn members(&self) -> usize {
-        self.data_shards + self.parity_shards
-    }
+    /// Of a full segment, when the pool was created. The root has the present one.
+    pub full: Geometry,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    pub shape: Shape,
+    pub origin: Origin,
     pub slot: Slot,
     pub incarnation: Incarnation,
 }
@@ -85,10 +78,10 @@ impl Label {
         wire::wrap(MAGIC, |out| {
             out.put_u32_le(version);
             out.put_u64_le(features);
-            out.put_u128_le(self.shape.pool.0);
-            out.put_u8(self.shape.data_shards as u8);
-            out.put_u8(self.shape.parity_shards as u8);
-            out.put_u64_le(self.shape.segment_bytes);
+            out.put_u128_le(self.origin.pool.0);
+            out.put_u8(self.origin.full.data_shards as u8);
+            out.put_u8(self.origin.full.parity_shards as u8);
+            out.put_u64_le(self.origin.full.capacity_bytes() as u64);
             out.put_u8(self.slot.0);
             out.put_u64_le(self.incarnation.0);
         })
@@ -109,13 +102,11 @@ impl Label {
     }
 
     fn decode_fields(reader: &mut Reader<'_>) -> Option<Self> {
-        let shape = Shape {
+        let origin = Origin {
             pool: PoolId(reader.u128()?),
-            data_shards: reader.u8()?.into(),
-            parity_shards: reader.u8()?.into(),
-            segment_bytes: reader.u64()?,
+            full: Geometry::full(reader.u8()?.into(), reader.u8()?.into(), reader.u64()?)?,
         };
-        let label = Self { shape, slot: Slot(reader.u8()?), incarnation: Incarnation(reader.u64()?) };
-        (label.slot.index() < shape.members() && reader.is_empty()).then_some(label)
+        let label = Self { origin, slot: Slot(reader.u8()?), incarnation: Incarnation(reader.u64()?) };
+        (label.slot.index() < MAX_MEMBERS && reader.is_empty()).then_some(label)
     }
 }

@@ -10,7 +10,7 @@ use hadafs::code::CELL_BYTES;
 
 use super::history::{put_epoch, read_epoch};
 use super::table::Table;
-use super::{CHECK_BYTES, Chunk, History, SavedJobs, SavedReplace, SavedScrub};
+use super::{CHECK_BYTES, Chunk, History, Membership, Origin, SavedJobs, SavedReplace, SavedScrub};
 use crate::format::wire::{self, Reader};
 use crate::format::{Epoch, FileName, FileNumber, Incarnation, PoolId, Sequence};
 
@@ -21,6 +21,7 @@ pub const MAX_PAGE_FILE_BYTES: usize = 8 << 20;
 // The tags of the sections that end a root.
 const SCRUB_SECTION: u32 = 1;
 const REPLACE_SECTION: u32 = 2;
+const MEMBERSHIP_SECTION: u32 = 3;
 
 /// Points at a page, and carries its checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -91,6 +92,18 @@ pub struct MemberRecord {
     pub errors: ErrorCounts,
 }
 
+impl MemberRecord {
+    /// For a slot that has no member.
+    pub fn vacant() -> Self {
+        Self {
+            incarnation: Incarnation(0),
+            path: None,
+            mount_point: "/".into(),
+            errors: ErrorCounts::default(),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ErrorCounts {
     pub read: u64,
@@ -118,6 +131,8 @@ pub struct Root {
     pub sequence: Sequence,
     /// By slot.
     pub members: Vec<MemberRecord>,
+    /// It has a standing for each of those.
+    pub membership: Membership,
     pub page_files: BTreeMap<FileNumber, PageFile>,
     pub table: Table,
     pub scrub: Option<ScrubRecord>,
@@ -169,7 +184,8 @@ impl Root {
 
     fn sections(&self) -> Vec<(u32, Vec<u8>)> {
         let scrub = self.jobs.scrub.iter().map(|scrub| (SCRUB_SECTION, scrub.encode()));
-        scrub.chain(self.jobs.replace.iter().map(|replace| (REPLACE_SECTION, replace.encode()))).collect()
+        let replace = self.jobs.replace.iter().map(|replace| (REPLACE_SECTION, replace.encode()));
+        scrub.chain(replace).chain([(MEMBERSHIP_SECTION, self.membership.encode())]).collect()
     }
 
     fn decode_section(&mut self, reader: &mut Reader<'_>) -> Option<()> {
@@ -178,20 +194,23 @@ impl Root {
             (REPLACE_SECTION, bytes) => {
                 self.jobs.replace = Some(SavedReplace::decode(bytes, self.members.len())?);
             }
-            // One that a reader must know has a feature flag in the label.
+            (MEMBERSHIP_SECTION, bytes) => self.membership = Membership::decode(bytes)?,
+            // Any other that a reader must know comes with a feature flag in the label.
             _ => {}
         }
         Some(())
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
+    /// `None` also for another pool's root.
+    pub fn decode(bytes: &[u8], origin: Origin) -> Option<Self> {
         let reader = &mut Reader::new(wire::unwrap(MAGIC, bytes)?);
         let mut root = Self {
-            pool: PoolId(reader.u128()?),
+            pool: Some(PoolId(reader.u128()?)).filter(|&pool| pool == origin.pool)?,
             history: History::decode(reader)?,
             generation: reader.u64()?,
             sequence: reader.u64()?,
             members: reader.list(read_member)?,
+            membership: Membership::founding(origin.full, origin.full.shards()),
             page_files: reader.list(read_page_file)?.into_iter().collect(),
             table: reader
                 .list(|reader| Some((Chunk(reader.u64()?), PageRef::from_bytes(&reader.array()?))))?
@@ -212,7 +231,9 @@ impl Root {
         if !reader.is_empty() {
             reader.list(|reader| root.decode_section(reader))?;
         }
-        (reader.is_empty() && root.sequence <= root.history.reached()).then_some(root)
+        let is_consistent =
+            root.sequence <= root.history.reached() && root.members.len() == root.membership.standings.len();
+        (reader.is_empty() && is_consistent).then_some(root)
     }
 }
 
@@ -256,12 +277,14 @@ mod tests {
 
     #[test]
     fn a_root_may_have_no_list_of_sections_or_unknown_ones() {
+        let origin = Origin { pool: PoolId(7), full: crate::format::Geometry::full(2, 2, 1024).unwrap() };
         let root = Root {
             pool: PoolId(7),
             history: History::new(Epoch { counter: 1, id: 5 }),
             generation: 3,
             sequence: 0,
-            members: Vec::new(),
+            members: vec![MemberRecord::vacant(); 4],
+            membership: Membership::founding(origin.full, 4),
             page_files: BTreeMap::new(),
             table: Table::new(),
             scrub: None,
@@ -269,9 +292,10 @@ mod tests {
             jobs: SavedJobs::default(),
         };
         let encoded = root.encode();
-        let fields = wire::unwrap(MAGIC, &encoded).unwrap().strip_suffix(&[0; 4]).unwrap();
+        let body = wire::unwrap(MAGIC, &encoded).unwrap();
+        let fields = &body[..body.len() - 12 - root.membership.encode().len()];
         let ending_in =
-            |end: &[u8]| Root::decode(&wire::wrap(MAGIC, |out| out.extend([fields, end].concat())));
+            |end: &[u8]| Root::decode(&wire::wrap(MAGIC, |out| out.extend([fields, end].concat())), origin);
         let section = |tag| [1, 0, 0, 0, tag, 0, 0, 0, 2, 0, 0, 0, 9, 9];
         assert_eq!([ending_in(&[]), ending_in(&section(200))], [Some(root.clone()), Some(root)]);
         assert_eq!([ending_in(&section(200)[..13]), ending_in(&section(1))], [None, None]);

@@ -1,6 +1,6 @@
 //! What the journal and the segment table say about a segment.
 
-use super::{Geometry, MAX_MEMBERS, Set};
+use super::{Geometry, MAX_MEMBERS, MAX_SEGMENT_BYTES, MAX_SHARDS, ShardSet, SlotSet};
 use crate::format::{Epoch, FileName, SegmentId, Slot};
 
 /// An address and a length.
@@ -17,47 +17,98 @@ impl Span {
     }
 }
 
-/// How a sealed segment was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Layout {
-    pub epoch: Epoch,
-    pub row_bytes: u32,
-    pub has_witnesses: bool,
-    /// The member of each shard.
-    pub(super) slots: [u8; MAX_MEMBERS],
-}
+/// The *home* of each of a segment's shards: the slot that it belongs on. No two have the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Homes([u8; MAX_SHARDS]);
 
-impl Layout {
-    /// Roles rotate from one segment to the next, which spreads reads over all members.
-    pub fn rotated(epoch: Epoch, segment: SegmentId, geometry: Geometry) -> Self {
-        let shards = geometry.shards();
-        let turn = (segment.0 % shards as u64) as usize;
-        let mut slots = [0; MAX_MEMBERS];
-        slots.iter_mut().zip((turn..shards).chain(0..turn)).for_each(|(slot, held_by)| *slot = held_by as u8);
-        Self { epoch, row_bytes: geometry.row_bytes as u32, has_witnesses: geometry.has_witnesses, slots }
+impl Homes {
+    /// Fills the places past the last shard.
+    const NONE: u8 = u8::MAX;
+
+    /// The shards rotate over `slots` from one segment to the next, which spreads reads over all of them.
+    pub fn rotated(segment: SegmentId, slots: SlotSet) -> Self {
+        let (mut homes, shards) = ([Self::NONE; MAX_SHARDS], slots.len());
+        homes[..shards].iter_mut().zip(slots.slots()).for_each(|(home, slot)| *home = slot.0);
+        homes[..shards].rotate_left((segment.0 % shards as u64) as usize);
+        Self(homes)
     }
 
-    /// `full` is the geometry of the pool's full segments.
-    pub fn geometry(&self, full: Geometry) -> Geometry {
-        Geometry { row_bytes: self.row_bytes as usize, has_witnesses: self.has_witnesses, ..full }
+    /// `None` unless each is a slot, and no two are the same.
+    pub(super) fn listed(slots: &[u8]) -> Option<Self> {
+        let mut homes = Self([Self::NONE; MAX_SHARDS]);
+        homes.0.get_mut(..slots.len())?.copy_from_slice(slots);
+        (slots.iter().all(|&slot| usize::from(slot) < MAX_MEMBERS) && homes.slots().len() == slots.len())
+            .then_some(homes)
     }
 
-    /// The same with each shard on the `listed` slot, if that gives every member one.
-    pub(super) fn placed_on(mut self, listed: &[u8]) -> Option<Self> {
-        self.slots.get_mut(..listed.len())?.copy_from_slice(listed);
-        (0..listed.len() as u8).all(|slot| listed.contains(&slot)).then_some(self)
+    /// By shard.
+    pub fn iter(self) -> impl Iterator<Item = Slot> {
+        self.0.into_iter().take_while(|&slot| slot != Self::NONE).map(Slot)
+    }
+
+    pub fn slots(self) -> SlotSet {
+        self.iter().map(Slot::index).collect()
     }
 
     pub fn slot(&self, shard: usize) -> Slot {
-        Slot(self.slots[shard])
+        Slot(self.0[shard])
     }
 
-    pub fn shard(&self, slot: Slot) -> usize {
-        self.slots.iter().position(|&held_by| held_by == slot.0).expect("every member has a shard")
+    pub fn shard(&self, slot: Slot) -> Option<usize> {
+        self.0.iter().position(|&home| home == slot.0)
     }
 
-    pub fn file_name(&self, segment: SegmentId, slot: Slot) -> FileName {
-        FileName::Shard { epoch: self.epoch, segment, shard: self.shard(slot) as u8 }
+    pub fn slots_of(&self, shards: ShardSet) -> SlotSet {
+        shards.iter().map(|shard| self.slot(shard).index()).collect()
+    }
+
+    pub fn shards_on(self, slots: SlotSet) -> ShardSet {
+        self.iter()
+            .enumerate()
+            .filter(|(_, slot)| slots.contains(slot.index()))
+            .map(|(shard, _)| shard)
+            .collect()
+    }
+
+    /// Gives the shard of `from` to `to`, which has none.
+    pub fn replace(&mut self, from: Slot, to: Slot) {
+        assert!(self.shard(to).is_none(), "a member has one shard of a segment");
+        self.0[self.shard(from).expect("it has a shard")] = to.0;
+    }
+
+    /// The shards that have another home in `other`, each as its slot here and there.
+    pub fn moves_to(self, other: Self) -> impl Iterator<Item = (Slot, Slot)> {
+        self.iter().zip(other.iter()).filter(|(from, to)| from != to)
+    }
+}
+
+/// How a sealed segment was written, and where it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub epoch: Epoch,
+    pub geometry: Geometry,
+    pub homes: Homes,
+}
+
+impl Layout {
+    /// On the first slots, as in a pool that has no others.
+    pub fn rotated(epoch: Epoch, segment: SegmentId, geometry: Geometry) -> Self {
+        Self { epoch, geometry, homes: Homes::rotated(segment, SlotSet::first(geometry.shards())) }
+    }
+
+    pub fn shard_name(&self, segment: SegmentId, shard: usize) -> FileName {
+        FileName::Shard { epoch: self.epoch, segment, shard: shard as u8 }
+    }
+
+    /// The slot that a file of the segment belongs on, if it is one of these shards.
+    pub fn home_of(&self, name: FileName) -> Option<Slot> {
+        let FileName::Shard { epoch, shard, .. } = name else { return None };
+        self.homes.iter().nth(shard.into()).filter(|_| epoch == self.epoch)
+    }
+
+    /// The shard that belongs on a slot, if any does.
+    pub fn file_name(&self, segment: SegmentId, slot: Slot) -> Option<FileName> {
+        self.homes.shard(slot).map(|shard| self.shard_name(segment, shard))
     }
 }
 
@@ -69,18 +120,16 @@ pub struct SegmentRecord {
     /// `None` while its bytes are only in the journal.
     pub layout: Option<Layout>,
     /// The slots whose shard is known to be damaged.
-    pub damaged: Set,
+    pub damaged: SlotSet,
 }
 
 impl SegmentRecord {
-    /// `full` is the geometry of the pool's full segments.
-    pub(super) fn is_valid(&self, full: Geometry) -> bool {
+    pub(super) fn is_valid(&self) -> bool {
         let Some(layout) = self.layout else {
-            return self.live_bytes as usize <= full.capacity_bytes() && self.damaged.is_empty();
+            return u64::from(self.live_bytes) <= MAX_SEGMENT_BYTES && self.damaged.is_empty();
         };
-        full.allows(layout.row_bytes as usize)
-            && self.live_bytes as usize <= layout.geometry(full).capacity_bytes()
-            && self.damaged.minus(Set::first(full.shards())).is_empty()
+        self.live_bytes as usize <= layout.geometry.capacity_bytes()
+            && (self.damaged.is_empty() || self.damaged.minus(layout.homes.slots()).is_empty())
     }
 }
 

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::wire::Reader;
-use super::{Chunk, Geometry, PageRef, SegmentId, SegmentRecord, decode_records, encode_records};
+use super::{Chunk, PageRef, SegmentId, SegmentRecord, decode_records, encode_records};
 
 /// A page is cut at the first chunk boundary after this many records.
 const PAGE_RECORDS: usize = 6144;
@@ -18,8 +18,8 @@ pub type Table = BTreeMap<Chunk, PageRef>;
 pub type SegmentRange = (Bound<SegmentId>, Bound<SegmentId>);
 
 /// The records in a table's page for `chunk`. `None` if they are not what such a page may hold.
-pub fn decode_page(table: &Table, chunk: Chunk, full: Geometry, page: &[u8]) -> Option<Vec<SegmentRecord>> {
-    let (records, next) = (decode_records(full, &mut Reader::new(page))?, next_page(table, chunk));
+pub fn decode_page(table: &Table, chunk: Chunk, page: &[u8]) -> Option<Vec<SegmentRecord>> {
+    let (records, next) = (decode_records(&mut Reader::new(page))?, next_page(table, chunk));
     let belongs = |record: &SegmentRecord| {
         let own = Chunk::of(record.id);
         record.layout.is_some() && own >= chunk && next.is_none_or(|next| own < next)
@@ -44,7 +44,6 @@ impl TableEdit {
     pub fn plan(
         table: &Table,
         stale: impl Iterator<Item = Chunk>,
-        full: Geometry,
         read: impl Fn(SegmentRange, &mut Vec<SegmentRecord>),
     ) -> Self {
         let (mut edit, mut records, mut done_before) = (Self::default(), Vec::new(), Some(Chunk(0)));
@@ -60,13 +59,13 @@ impl TableEdit {
                 edit.removed.extend(table.contains_key(&first).then_some(first));
             }
             done_before = next;
-            edit.add_pages(&records, full);
+            edit.add_pages(&records);
             records.clear();
         }
         edit
     }
 
-    fn add_pages(&mut self, mut records: &[SegmentRecord], full: Geometry) {
+    fn add_pages(&mut self, mut records: &[SegmentRecord]) {
         while let Some(first) = records.first() {
             let last_chunk = Chunk::of(records[records.len().min(PAGE_RECORDS) - 1].id);
             let mut len = records.partition_point(|record| Chunk::of(record.id) <= last_chunk);
@@ -74,7 +73,7 @@ impl TableEdit {
                 len = records.len();
             }
             let mut page = Vec::new();
-            encode_records(&records[..len], full, &mut page);
+            encode_records(&records[..len], &mut page);
             self.added.push((Chunk::of(first.id), page));
             records = &records[len..];
         }
@@ -88,7 +87,7 @@ mod tests {
     use hadafs::code::Code;
 
     use super::*;
-    use crate::format::{Epoch, FileNumber, Layout, Set};
+    use crate::format::{Epoch, FileNumber, Geometry, Layout, SlotSet};
 
     #[test]
     fn pages_hold_every_record_once_and_stay_few_and_small() {
@@ -97,7 +96,7 @@ mod tests {
             id,
             live_bytes: 1,
             layout: Some(Layout::rotated(Epoch { counter: 1, id: 1 }, id, full)),
-            damaged: Set::EMPTY,
+            damaged: SlotSet::EMPTY,
         };
         let (mut live, mut table, mut pages) = (BTreeSet::new(), Table::new(), BTreeMap::new());
         for round in 0..60 {
@@ -111,7 +110,7 @@ mod tests {
             changed.extend(dead);
 
             let stale: BTreeSet<_> = changed.into_iter().map(Chunk::of).collect();
-            let edit = TableEdit::plan(&table, stale.into_iter(), full, |ids, out| {
+            let edit = TableEdit::plan(&table, stale.into_iter(), |ids, out| {
                 out.extend(live.range(ids).map(record));
             });
             edit.removed.iter().for_each(|chunk| assert!(table.remove(chunk).is_some()));
@@ -119,7 +118,7 @@ mod tests {
                 assert!(table.insert(chunk, PageRef::new(FileNumber(1), 0, &page)).is_none());
                 pages.insert(chunk, page);
             }
-            let read = |&chunk: &Chunk| decode_page(&table, chunk, full, &pages[&chunk]).unwrap();
+            let read = |&chunk: &Chunk| decode_page(&table, chunk, &pages[&chunk]).unwrap();
             let found: Vec<_> = table.keys().map(read).collect();
             assert!(found.iter().flatten().map(|record| &record.id).eq(&live), "round {round}");
             assert!(found.iter().all(|page| page.len() <= 8192));

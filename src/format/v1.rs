@@ -2,21 +2,18 @@
 
 use super::history::read_epoch;
 use super::wire::Reader;
-use super::{Geometry, Layout, SegmentId, SegmentRecord, Set};
+use super::{Geometry, Homes, Layout, SegmentId, SegmentRecord, SlotSet};
 
-pub(super) fn decode_record(full: Geometry, reader: &mut Reader<'_>) -> Option<SegmentRecord> {
+pub(super) fn decode_record(reader: &mut Reader<'_>) -> Option<SegmentRecord> {
     let (id, live_bytes) = (SegmentId(reader.u64()?), reader.u32()?);
-    let mut record = SegmentRecord { id, live_bytes, layout: None, damaged: Set::EMPTY };
+    let mut record = SegmentRecord { id, live_bytes, layout: None, damaged: SlotSet::EMPTY };
     let data_shards = usize::from(reader.u8()?);
     if data_shards != 0 {
-        let (parity_shards, row_bytes) = (usize::from(reader.u8()?), reader.u32()?);
-        if (data_shards, parity_shards) != (full.data_shards, full.parity_shards) {
-            return None;
-        }
-        let geometry = Geometry { row_bytes: row_bytes as usize, has_witnesses: false, ..full };
-        let layout = Layout::rotated(read_epoch(reader)?, id, geometry);
-        record.damaged = Set(reader.u16()?);
-        record.layout = Some(layout.placed_on(reader.take(full.shards())?)?);
+        let geometry = Geometry::checked(data_shards, reader.u8()?.into(), reader.u32()? as usize)?;
+        let (geometry, epoch) = (Geometry { has_witnesses: false, ..geometry }, read_epoch(reader)?);
+        record.damaged = SlotSet(reader.u16()?.into());
+        record.layout =
+            Some(Layout { epoch, geometry, homes: Homes::listed(reader.take(geometry.shards())?)? });
     }
-    record.is_valid(full).then_some(record)
+    record.is_valid().then_some(record)
 }

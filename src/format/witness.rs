@@ -80,7 +80,7 @@ mod tests {
     use hadafs::code::Code;
 
     use super::*;
-    use crate::format::{CellId, Epoch, PoolId, SegmentId, Set};
+    use crate::format::{CellId, Epoch, PoolId, SegmentId, ShardSet};
 
     fn checker(shard: usize) -> Checker {
         Checker::for_shard(PoolId(7), Epoch { counter: 1, id: 2 }, SegmentId(3), shard)
@@ -90,7 +90,7 @@ mod tests {
     fn any_m_lost_shards_each_have_a_witness_left() {
         for (data_shards, parity) in [(2, 2), (4, 2), (10, 2), (2, 4), (6, 3), (5, 4)] {
             let geometry = Geometry::new(&Code::new(data_shards, parity).unwrap(), 64);
-            for lost in (0..1 << geometry.shards()).map(Set).filter(|lost| lost.len() == parity) {
+            for lost in (0..1 << geometry.shards()).map(ShardSet).filter(|lost| lost.len() == parity) {
                 for shard in lost.iter() {
                     let holder = geometry.witness_holders(shard).find(|&holder| !lost.contains(holder));
                     assert!(geometry.witnessed_by(holder.unwrap()).any(|other| other == shard));

@@ -1,4 +1,4 @@
-//! The cleaner empties sparse and short segments by writing their live bytes to new ones.
+//! The cleaner empties sparse and short segments, and those of an old shape, by writing their live bytes to new ones.
 //!
 //! A round copies bytes in file order, so a file's scattered extents join. It points the files at the copy only
 //! once the store says that the copy is as safe as the original, and only for the parts that were not
@@ -22,7 +22,7 @@ use super::inodes::Inodes;
 use super::metadata::{Edit, Metadata};
 use crate::format::fs::Extent;
 use crate::format::{SegmentId, Span};
-use crate::store::{Copy, Error, Result};
+use crate::store::{Copy, Error, Result, SegmentUsage};
 pub use policy::{Pace, reclaimable_bytes};
 
 /// The most that one transaction moves.
@@ -66,7 +66,21 @@ pub struct CleanerGuard<'a> {
 impl CleanerGuard<'_> {
     /// Cleans for one round. Returns whether there was anything to try.
     pub fn clean(&mut self, pace: Pace) -> Result<bool> {
-        self.cleaner.run_round(&mut self.tried, pace)
+        let victims = policy::choose(self.cleaner.metadata.store(), pace, self.is_untried());
+        self.cleaner.empty(&victims, &mut self.tried, pace)
+    }
+
+    /// One round of a reshape. Returns how many bytes it had to write again.
+    pub fn reshape(&mut self) -> Result<u64> {
+        let victims = self.cleaner.metadata.store().reshaper().choose(self.is_untried());
+        let has_tried = self.cleaner.empty(&victims, &mut self.tried, Pace::Busy)?;
+        Ok(victims.iter().filter(|_| has_tried).map(|victim| u64::from(victim.live_bytes)).sum())
+    }
+
+    fn is_untried(&mut self) -> impl Fn(&SegmentUsage) -> bool {
+        let store = self.cleaner.metadata.store();
+        self.tried.retain(|&id, (_, when)| when.elapsed() < RETRY_AFTER && store.segment_exists(id));
+        |segment| self.tried.get(&segment.id).is_none_or(|last| last.0 != segment.live_bytes)
     }
 }
 
@@ -100,15 +114,12 @@ impl Cleaner {
         CleanerGuard { cleaner: self, tried: self.tried.lock() }
     }
 
-    fn run_round(&self, tried: &mut Tried, pace: Pace) -> Result<bool> {
+    /// Returns whether there was anything to try.
+    fn empty(&self, victims: &[SegmentUsage], tried: &mut Tried, pace: Pace) -> Result<bool> {
         let (store, are_users_busy) = (self.metadata.store(), self.activity.watch_users());
-        tried.retain(|&id, (_, when)| when.elapsed() < RETRY_AFTER && store.segment_exists(id));
-        let victims = policy::choose(store, pace, |segment| {
-            tried.get(&segment.id).is_none_or(|last| last.0 != segment.live_bytes)
-        });
         let mut pieces = Vec::new();
         let mut searched = Vec::new();
-        for victim in &victims {
+        for victim in victims {
             if pieces.len() >= ROUND_PIECES {
                 break;
             }

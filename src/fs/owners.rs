@@ -78,7 +78,7 @@ impl Owners {
                 }
             }
         }
-        let segment_end = u32::try_from(self.metadata.store().shape().segment_bytes).unwrap_or(u32::MAX);
+        let segment_end = self.metadata.store().segment_capacity_bytes(segment).unwrap_or(0);
         previous.map_or(Ok(()), |last| visit_run(last, segment_end.max(last.0)).map(drop))
     }
 
@@ -100,6 +100,9 @@ impl Owners {
 
     /// Takes the next step of a search.
     fn find_gone(&self, marks: &mut Range<Key>) -> store::Result<Vec<SegmentId>> {
+        if marks.is_empty() {
+            return Ok(Vec::new());
+        }
         let mut segments =
             self.metadata.take_entries(marks, MARKS_PER_SWEEP, |_, parsed, _| match parsed {
                 Parsed::Owned(segment) => Some(segment),

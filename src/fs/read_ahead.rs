@@ -51,7 +51,7 @@ impl ReadAhead {
     /// The regions that hold enough of `window`, in the order they are needed. Their number is limited,
     /// since the cache holds whole regions, so for a fragmented file they cover only the start of the window.
     pub fn dense_regions(&self, inode: &Inode, window: &Range<u64>) -> store::Result<Vec<Span>> {
-        let len = self.store.shape().segment_bytes.min(REGION_BYTES.into()) as u32;
+        let len = self.store.segment_bytes().min(REGION_BYTES.into()) as u32;
         let most_regions = 1 + (window.end - window.start).div_ceil(len.into()) as usize;
         let mut regions: Vec<(Span, u64)> = Vec::new();
         let mut extents = 0;

@@ -145,8 +145,8 @@ impl Space {
     }
 
     /// Converts bytes of index to the bytes of file data that take the same space. Every member holds the whole
-    /// index but a k-th of the data, and reserves as much again for rewriting the index.
+    /// index, and reserves as much again for rewriting it.
     fn index_cost(&self, bytes: u64) -> u64 {
-        2 * bytes * self.metadata.store().shape().data_shards as u64
+        self.metadata.store().mirrored_cost_bytes(2 * bytes)
     }
 }

@@ -60,7 +60,7 @@ impl Pool {
     }
 
     fn on(disks: Disks, segment_bytes: usize, background: bool) -> Pool {
-        let shape = CreateOptions { parity: 2, segment_bytes: Some(segment_bytes as u64) };
+        let shape = CreateOptions { data: None, parity: 2, segment_bytes: Some(segment_bytes as u64) };
         pool::create(disks.host(), &disks.paths(), &shape).unwrap();
         let options =
             Options { background, rebuild_auto: false, rebuild_delay: Duration::ZERO, ..Options::default() };

@@ -1,4 +1,5 @@
-//! The background thread. It finishes deferred removals, runs the cleaner, and removes stale owner records.
+//! The background thread. It finishes deferred removals, runs the cleaner and any reshape, and removes stale owner
+//! records.
 //!
 //! Once it has found nothing to do, it only compares a counter until the pool changes.
 
@@ -75,9 +76,11 @@ impl Upkeep {
         }
         let removed = self.remover.finish_deferred();
         let swept = if may_sweep { self.owners.sweep() } else { Ok(false) };
-        let has_cleaned = self.cleaner.lock().clean(pace)?;
+        let has_reshaped = store.reshaper().step(|| self.cleaner.lock().reshape())?;
+        // Merging the short segments that a reshape leaves can wait for its end.
+        let has_cleaned = has_reshaped || self.cleaner.lock().clean(pace)?;
         // Unless space is short, the emptied segments can wait for the next commit to be freed.
-        if has_cleaned && store.space().free_bytes < 2 * store.shape().segment_bytes {
+        if has_reshaped || has_cleaned && store.space().free_bytes < 2 * store.segment_bytes() {
             store.reclaim()?;
         }
         if has_cleaned { Ok(true) } else { removed.and(swept) }
@@ -99,7 +102,10 @@ fn run(upkeep: &Weak<Upkeep>, stopped: &Receiver<()>, changes_at_open: u64) {
         let situation =
             (changes, store.mover().may_move(Need::Routine), store.mover().is_held_up_by_older_state());
         pause = TICK;
-        if idle_in == Some(situation) && !upkeep.remover.has_deferred() {
+        if idle_in == Some(situation)
+            && !upkeep.remover.has_deferred()
+            && store.reshaper().remaining_bytes() == 0
+        {
             continue;
         }
         // A few stale owner records are no reason to wake the disks of a pool that nobody changes.

@@ -20,7 +20,7 @@ const MEMBERS: usize = 4;
 
 fn create(seed: u64) -> Arc<SimHost> {
     let host = SimHost::new(seed);
-    let options = CreateOptions { parity: 2, segment_bytes: Some(8 << 10) };
+    let options = CreateOptions { data: None, parity: 2, segment_bytes: Some(8 << 10) };
     pool::create(host.clone(), &SimHost::paths(MEMBERS), &options).unwrap();
     host
 }
@@ -174,8 +174,12 @@ fn page_files(host: &LeanHost) -> (usize, u64) {
 fn small_changes_write_little_and_leave_little_garbage() {
     const KEYS: u32 = 4000;
     let host = LeanHost::new(MEMBERS);
-    pool::create(host.clone(), &host.paths(), &CreateOptions { parity: 2, segment_bytes: Some(8 << 10) })
-        .unwrap();
+    pool::create(
+        host.clone(),
+        &host.paths(),
+        &CreateOptions { data: None, parity: 2, segment_bytes: Some(8 << 10) },
+    )
+    .unwrap();
     let options = Options { background: false, ..Options::default() };
     let (store, recovered) = Store::open(host.clone(), &host.paths(), options).unwrap();
     let (index, mut rng) = (Index::open(store, recovered).unwrap(), Rng::with_seed(1));

@@ -28,7 +28,7 @@ use super::disk::{Access, DirStat, File, Host};
 use super::retry::{self, is_absent};
 use super::survey::{self, Survey};
 use super::workers::note_progress;
-use crate::format::{Bucket, FileName, Label, NoLabel};
+use crate::format::{BUCKETS_DIR, Bucket, FileName, Label, NoLabel};
 use ballast::Ballast;
 use buckets::Buckets;
 use conversion::Conversion;
@@ -343,9 +343,16 @@ impl Directory {
         self.ballast.restock(self.installer()?, has_room)
     }
 
-    /// Deletes the ballast of a directory that will not be a member after all.
-    pub fn discard_ballast(&self) -> io::Result<()> {
-        self.ballast.discard(self.installer()?)
+    /// Deletes what is left of a member once its other files are gone: its ballast, and last its label.
+    pub fn dissolve(&self) -> io::Result<()> {
+        let installer = self.installer_even_if_full()?;
+        self.ballast.discard(installer)?;
+        match installer.change_names(|dir, _| dir.remove_dir(BUCKETS_DIR)) {
+            Err(error) if !is_absent(&error) && error.kind() != io::ErrorKind::DirectoryNotEmpty => {
+                Err(error)
+            }
+            _ => installer.unlink(FileName::Label),
+        }
     }
 
     /// It touches no file, and knows nothing until the ballast has been planned, kept or needed.

@@ -152,6 +152,8 @@ pub enum Foreign {
     NewerState,
     #[error("it has been replaced")]
     Replaced,
+    #[error("it has been removed from the pool")]
+    Removed,
     #[error("it is a second copy of a member")]
     SecondCopy,
     #[error("it is not where the pool has a member, and {0}")]

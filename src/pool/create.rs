@@ -5,25 +5,20 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hadafs::code::{CELL_BYTES, Code, MIN_CELL_BYTES};
+use hadafs::code::Code;
 
-use super::check_apart;
+use super::{Blank, check_apart, choose_geometry};
 use crate::error::{Error, Refusal, Result};
 use crate::format::{
-    Epoch, FileName, Geometry, History, Incarnation, Label, MAX_SEGMENT_BYTES, MemberRecord, PoolId, Root,
-    Shape, Slot,
+    Epoch, FileName, History, Incarnation, Label, MAX_MEMBERS, MAX_SHARDS, Membership, Origin, PoolId, Root,
+    Slot,
 };
 use crate::member::{Access, Directory, Host, Survey};
-use crate::text::printable;
-
-/// Longer rows gain nothing more: a hard disk reads this much in well under the time of a seek.
-const MAX_DEFAULT_ROW_BYTES: usize = 256 << 10;
-const DEFAULT_SEGMENT_BYTES: usize = 64 << 20;
-/// A member should have room for this many shards, so that the cleaner's reserve is a small part of it.
-const MIN_SHARDS_PER_MEMBER: u64 = 100;
 
 #[derive(Clone, Copy, Debug)]
 pub struct CreateOptions {
+    /// By default as many as the directories and the code allow.
+    pub data: Option<usize>,
     pub parity: usize,
     /// Rounded down to whole rows.
     pub segment_bytes: Option<u64>,
@@ -31,116 +26,68 @@ pub struct CreateOptions {
 
 impl Default for CreateOptions {
     fn default() -> Self {
-        Self { parity: 2, segment_bytes: None }
+        Self { data: None, parity: 2, segment_bytes: None }
     }
 }
 
-/// An empty or absent directory, and the filesystem that it is on.
-struct Candidate {
-    survey: Survey,
-    device: u64,
-    free_bytes: u64,
-}
-
-impl Candidate {
-    fn inspect(host: &dyn Host, path: &Path) -> Result<Self> {
-        let io_error = |source| Error::Io { path: path.to_owned(), source };
-        let survey = Survey::take(host, path).map_err(io_error)?;
-        let content =
-            survey.stranger.as_ref().map(printable).or(survey.files.first().map(FileName::to_string));
-        if let Some(name) = content {
-            return Err(Error::Refused(match survey.label {
-                Ok(_) => Refusal::AlreadyMember(survey.path),
-                Err(_) => Refusal::NotEmpty { path: survey.path, entry: name },
-            }));
-        }
-        let nearest = path.ancestors().find_map(|dir| host.open_dir(dir).ok());
-        let dir = nearest.ok_or_else(|| io_error(io::ErrorKind::NotFound.into()))?;
-        Ok(Self {
-            survey,
-            device: dir.stat().map_err(io_error)?.device,
-            free_bytes: dir.free_bytes().map_err(io_error)?,
-        })
-    }
+pub struct Created {
+    pub origin: Origin,
+    /// By slot, each member's share of the free space on its filesystem.
+    pub member_bytes: Vec<u64>,
 }
 
 /// `dirs` are absolute, with symbolic links resolved. Those that do not exist are made.
-pub fn create(host: Arc<dyn Host>, dirs: &[PathBuf], options: &CreateOptions) -> Result<Shape> {
+pub fn create(host: Arc<dyn Host>, dirs: &[PathBuf], options: &CreateOptions) -> Result<Created> {
     check_apart(dirs)?;
-    let code = Code::new(dirs.len().saturating_sub(options.parity), options.parity)
-        .map_err(|source| Refusal::Shape { directories: dirs.len(), parity: options.parity, source })?;
-    let candidates = dirs.iter().map(|dir| Candidate::inspect(&*host, dir)).collect::<Result<Vec<_>>>()?;
-    check_distinct(&candidates)?;
-    let share_bytes = |candidate: &Candidate| {
-        candidate.free_bytes
-            / candidates.iter().filter(|other| other.device == candidate.device).count() as u64
+    let code = choose_code(dirs.len(), options)?;
+    let blanks = Blank::inspect_all(&*host, dirs)?;
+    let share_bytes = |blank: &Blank| {
+        blank.free_bytes / blanks.iter().filter(|other| other.device == blank.device).count() as u64
     };
-    let geometry = match options.segment_bytes {
-        Some(segment_bytes) => chosen_geometry(&code, segment_bytes)?,
-        None => default_geometry(&code, candidates.iter().map(share_bytes).min().unwrap_or(0)),
-    };
-    let shape = Shape {
+    let member_bytes: Vec<_> = blanks.iter().map(share_bytes).collect();
+    let origin = Origin {
+        full: choose_geometry(&code, options.segment_bytes, member_bytes.iter().copied().min().unwrap_or(0))?,
         pool: PoolId(u128::from(host.random()) << 64 | u128::from(host.random())),
-        data_shards: code.data_shards(),
-        parity_shards: code.parity_shards(),
-        segment_bytes: geometry.capacity_bytes() as u64,
     };
-    let root = first_root(&*host, shape, &candidates);
+    let mut root = first_root(&*host, origin, &blanks);
+    root.membership.chosen_segment_bytes = options.segment_bytes;
     let mut written = Vec::new();
     for (slot, dir) in dirs.iter().enumerate() {
-        let label = Label { shape, slot: Slot(slot as u8), incarnation: Incarnation(0) };
+        let label = Label { origin, slot: Slot(slot as u8), incarnation: Incarnation(0) };
         if let Err(source) = write_member(&host, dir, label, &root, &mut written) {
             written.iter().for_each(|directory| undo(directory, &root));
             return Err(Error::Io { path: dir.clone(), source });
         }
     }
-    Ok(shape)
+    Ok(Created { origin, member_bytes })
 }
 
-/// Bind mounts give one directory two paths.
-fn check_distinct(candidates: &[Candidate]) -> Result<()> {
-    let mut seen = BTreeMap::new();
-    for Survey { path, path_stat, .. } in candidates.iter().map(|candidate| &candidate.survey) {
-        if let Some(twin) = path_stat.directory.and_then(|stat| seen.insert((stat.device, stat.inode), path))
-        {
-            return Err(Refusal::SameDirectory { path: path.clone(), twin: twin.clone() }.into());
-        }
+fn choose_code(directories: usize, &CreateOptions { data, parity, .. }: &CreateOptions) -> Result<Code> {
+    if directories > MAX_MEMBERS {
+        return Err(Refusal::TooManyMembers(directories).into());
     }
-    Ok(())
-}
-
-fn chosen_geometry(code: &Code, segment_bytes: u64) -> Result<Geometry> {
-    let least_bytes = Geometry::new(code, MIN_CELL_BYTES).capacity_bytes() as u64;
-    if !(least_bytes..=MAX_SEGMENT_BYTES).contains(&segment_bytes) {
-        let (data_shards, parity_shards) = (code.data_shards(), code.parity_shards());
-        return Err(Refusal::SegmentSize { data_shards, parity_shards, least_bytes }.into());
+    let most = directories.saturating_sub(parity);
+    let widest = (0..=most.min(MAX_SHARDS)).rfind(|&data| Code::new(data, parity).is_ok());
+    let code = Code::new(data.or(widest).unwrap_or(most), parity).map_err(|source| Refusal::Shape {
+        directories,
+        parity,
+        source,
+    })?;
+    if code.shards() > directories {
+        let (data_shards, parity_shards) = (code.data_shards(), parity);
+        return Err(Refusal::TooFewMembers { data_shards, parity_shards, members: directories }.into());
     }
-    let row_bytes = segment_bytes as usize / (code.data_shards() * code.rows());
-    let unit = if row_bytes >= CELL_BYTES { CELL_BYTES } else { MIN_CELL_BYTES };
-    Ok(Geometry::new(code, row_bytes - row_bytes % unit))
+    Ok(code)
 }
 
-fn default_geometry(code: &Code, member_bytes: u64) -> Geometry {
-    let for_memory = DEFAULT_SEGMENT_BYTES / (code.data_shards() * code.rows());
-    let for_member =
-        (member_bytes / MIN_SHARDS_PER_MEMBER / code.rows() as u64).min(usize::MAX as u64) as usize;
-    let row_bytes = for_memory.min(for_member).clamp(CELL_BYTES, MAX_DEFAULT_ROW_BYTES);
-    Geometry::new(code, row_bytes - row_bytes % CELL_BYTES)
-}
-
-fn first_root(host: &dyn Host, shape: Shape, candidates: &[Candidate]) -> Root {
-    let record = |candidate: &Candidate| MemberRecord {
-        incarnation: Incarnation(0),
-        path: Some(candidate.survey.path.clone()),
-        mount_point: candidate.survey.path_stat.mount_point.clone(),
-        errors: Default::default(),
-    };
+fn first_root(host: &dyn Host, origin: Origin, blanks: &[Blank]) -> Root {
     Root {
-        pool: shape.pool,
+        pool: origin.pool,
         history: History::new(Epoch { counter: 0, id: host.random() }),
         generation: 0,
         sequence: 0,
-        members: candidates.iter().map(record).collect(),
+        members: blanks.iter().map(|blank| blank.record(Incarnation(0))).collect(),
+        membership: Membership::founding(origin.full, blanks.len()),
         page_files: BTreeMap::new(),
         table: BTreeMap::new(),
         scrub: None,
@@ -171,22 +118,8 @@ fn write_member(
 }
 
 fn undo(directory: &Directory, root: &Root) {
-    let removals =
-        [directory.remove(root.name()), directory.discard_ballast(), directory.remove(FileName::Label)];
+    let removals = [directory.remove(root.name()), directory.dissolve()];
     for error in removals.into_iter().filter_map(io::Result::err) {
         log::warn!("cannot remove a file of the unfinished pool: {error}");
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn default_segments_suit_the_shape_and_the_members() {
-        let row_kib =
-            |k, member_bytes| default_geometry(&Code::new(k, 2).unwrap(), member_bytes).row_bytes >> 10;
-        assert_eq!([2, 4, 6, 10].map(|k| row_kib(k, 1 << 40)), [256, 256, 84, 4]);
-        assert_eq!([row_kib(4, 256 << 20), row_kib(4, 0)], [80, 4]);
     }
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use super::verdict::{Verdict, judge_unlabelled};
 use super::{Options, StateChoice};
 use crate::error::{Error, Refusal, Result, Unreadable, Warning};
-use crate::format::{FileName, History, MemberRecord, NoLabel, Root, Shape, Trail};
+use crate::format::{FileName, History, MemberRecord, NoLabel, Origin, Root, Trail};
 use crate::member::{self, Directory, Foreign, Host, IoQueue, State, Survey};
 use candidate::{Candidate, Inspection, inspect, why_not_member};
 use choice::{check_not_busy, check_not_split, choose_members, choose_pool, choose_root, suits_the_named};
@@ -23,7 +23,7 @@ const MAX_ROUNDS: usize = 8;
 const MAX_FAILED_MOUNTS: u32 = 1 << 20;
 
 pub struct Discovery {
-    pub shape: Shape,
+    pub origin: Origin,
     pub root: Arc<Root>,
     pub slots: Vec<Finding>,
     pub warnings: Vec<Warning>,
@@ -64,7 +64,10 @@ impl Found {
         let label = self.directory.label();
         // A member that has no root at all has lost files, which may include its journal.
         self.has_root
-            && label.incarnation == root.members[label.slot.index()].incarnation
+            && root
+                .members
+                .get(label.slot.index())
+                .is_some_and(|record| record.incarnation == label.incarnation)
             && self.damage.iter().all(|&name| matches!(name, FileName::Journal { .. }) || name <= root.name())
     }
 }
@@ -81,15 +84,15 @@ impl Discovery {
             }
         }
         let mut candidates = inspect(host, named, true, options);
-        let shape = choose_pool(&candidates)?;
+        let origin = choose_pool(&candidates)?;
         let mut may_follow = true;
         for _ in 0..MAX_ROUNDS {
-            check_not_busy(&candidates, shape)?;
+            check_not_busy(&candidates, origin)?;
             let is_preferred =
-                |root: &Root| reads_named_history(options) && suits_the_named(&candidates, shape, root);
-            let (_, root) = choose_root(candidates.iter().filter_map(|c| c.member_of(shape)), is_preferred)
+                |root: &Root| reads_named_history(options) && suits_the_named(&candidates, origin, root);
+            let (_, root) = choose_root(candidates.iter().filter_map(|c| c.member_of(origin)), is_preferred)
                 .ok_or_else(|| Unreadable::Root(dirs.to_vec()))?;
-            let chosen = choose_members(&candidates, shape, &root, options);
+            let chosen = choose_members(&candidates, origin, &root, options);
             let has_moved = chosen.iter().zip(&root.members).any(|(at, record)| {
                 at.map(|at| &candidates[at]).is_some_and(|member| {
                     let is_current =
@@ -108,9 +111,9 @@ impl Discovery {
                 candidates.retain(|candidate| candidate.is_named);
             } else if unseen.is_empty() {
                 if !is_preferred(&root) {
-                    check_not_split(&candidates, shape, &root)?;
+                    check_not_split(&candidates, origin, &root)?;
                 }
-                return Ok(Self::settle(candidates, chosen, shape, root, !may_follow, warnings, options));
+                return Ok(Self::settle(candidates, chosen, origin, root, !may_follow, warnings, options));
             } else {
                 candidates.extend(inspect(host, unseen, false, options));
             }
@@ -121,7 +124,7 @@ impl Discovery {
     fn settle(
         candidates: Vec<Candidate>,
         chosen: Vec<Option<usize>>,
-        shape: Shape,
+        origin: Origin,
         root: Arc<Root>,
         has_moved: bool,
         mut warnings: Vec<Warning>,
@@ -146,9 +149,10 @@ impl Discovery {
             if let Some(at) = rest.iter().position(|candidate| record.path.as_ref() == Some(&candidate.path))
             {
                 let candidate = rest.remove(at);
-                slot.leave_empty(&candidate, shape, &root);
+                slot.leave_empty(&candidate, origin, &root);
                 if reads_named_history(options)
-                    && let Some((label, _)) = candidate.member_of(shape)
+                    && let Some((label, _)) = candidate.member_of(origin)
+                    && label.slot.index() < root.members.len()
                 {
                     in_the_way.push((label.slot.index(), candidate));
                 }
@@ -157,28 +161,32 @@ impl Discovery {
         in_the_way
             .into_iter()
             .for_each(|(slot, candidate)| slots[slot].keep_as_former(candidate, &root, options));
-        for (slot, record) in
-            slots.iter_mut().zip(&root.members).filter(|(slot, _)| slot.record.path.is_none())
-        {
+        for at in root.membership.occupied().iter() {
+            let (slot, record) = (&mut slots[at], &root.members[at]);
+            if slot.record.path.is_some() {
+                continue;
+            }
             let is_spare = |candidate: &Candidate| candidate.is_named && candidate.label().is_none();
             if let Some(at) = rest.iter().position(is_spare).filter(|_| has_moved || record.path.is_none()) {
                 // Members that shared a filesystem have moved together.
                 if let Some((_, now)) = remounts.iter().find(|(before, _)| *before == record.mount_point) {
                     slot.record.mount_point.clone_from(now);
                 }
-                slot.leave_empty(&rest.remove(at), shape, &root);
+                slot.leave_empty(&rest.remove(at), origin, &root);
             }
         }
         for candidate in rest {
             if candidate.is_named {
-                let why = why_not_member(&candidate, shape, &root);
+                let why = why_not_member(&candidate, origin, &root);
                 warnings.push(Warning::LeftUntouched { path: candidate.path.clone(), why });
             }
-            if let Some(slot) = candidate.member_of(shape).map(|(label, _)| label.slot.index()) {
-                slots[slot].keep_as_former(candidate, &root, options);
+            if let Some(slot) =
+                candidate.member_of(origin).and_then(|(label, _)| slots.get_mut(label.slot.index()))
+            {
+                slot.keep_as_former(candidate, &root, options);
             }
         }
-        Self { shape, root, slots, warnings }
+        Self { origin, root, slots, warnings }
     }
 
     /// Leaves alone the members that show work which `history` lacks.
@@ -246,11 +254,11 @@ impl Finding {
         self.formers.push((candidate.queue, found));
     }
 
-    fn leave_empty(&mut self, candidate: &Candidate, shape: Shape, root: &Root) {
+    fn leave_empty(&mut self, candidate: &Candidate, origin: Origin, root: &Root) {
         self.state = match &candidate.inspection {
             Err(error) => State::of_error(error),
             Ok(Inspection { survey, .. }) => match survey.label {
-                Ok(_) => State::Foreign(why_not_member(candidate, shape, root)),
+                Ok(_) => State::Foreign(why_not_member(candidate, origin, root)),
                 Err(why) => match judge_unlabelled(survey, why, &root.history, &self.record.mount_point) {
                     Verdict::Refused(state) => state,
                     _ if why == NoLabel::Damaged => State::Disturbed(member::Interference::Unlabelled(why)),

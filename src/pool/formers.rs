@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::format::{FileName, MemberRecord, Set, Slot, is_listed};
+use crate::format::{FileName, MemberRecord, Slot, SlotSet, is_listed};
 use crate::member::{Directory, IoQueue, Member, Observation, Session, State};
 
 /// Of those that are kept [`Keep::UntilComplete`]. The user bounds the others.
@@ -71,7 +71,7 @@ impl Formers {
 
     /// Removes those that are not needed once these slots are complete. The caller must retire them.
     #[must_use]
-    pub fn take_unneeded(&self, complete: Set) -> Vec<Arc<Member>> {
+    pub fn take_unneeded(&self, complete: SlotSet) -> Vec<Arc<Member>> {
         let is_unneeded = |former: &mut Former| {
             former.keep == Keep::UntilComplete && complete.contains(former.member.slot.index())
         };

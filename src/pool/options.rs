@@ -22,7 +22,9 @@ pub struct Options {
     pub rebuild_auto: bool,
     /// How long a lost member's path must stay unchanged before it is written again.
     pub rebuild_delay: Duration,
-    /// The most that a rebuild reads in a second.
+    /// How long a member may stay away before its shards are regenerated on the others, if there are enough.
+    pub spare_delay: Duration,
+    /// The most that rebuilds, moves and a reshape together read in a second.
     pub rebuild_rate_bytes: Option<u64>,
     pub timeout: Duration,
     /// Half is for reading ahead, and half for the index.
@@ -51,6 +53,7 @@ pub enum Safeguard {
     KeepOlderState,
     FillBeforeSwitch,
     TakeBackOriginal,
+    CommitMoveFirst,
     /// Without it, segments are sealed as format version 1 did.
     Witnesses,
 }
@@ -64,6 +67,7 @@ impl Default for Options {
             background: true,
             rebuild_auto: true,
             rebuild_delay: Duration::from_secs(5),
+            spare_delay: Duration::from_secs(15 * 60),
             rebuild_rate_bytes: None,
             timeout: Duration::from_secs(30),
             cache_bytes: 192 << 20,

@@ -1,6 +1,6 @@
-//! Writing to the members, which needs k of them online.
+//! Writing to the members, which needs a quorum of them online.
 //!
-//! A write goes to every member online and succeeds once k have it. The rest have dropped out by then, or
+//! A write goes to every member online and succeeds once a quorum has it. The rest have dropped out by then, or
 //! are full, and get the file when they can take it.
 
 use std::io;
@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{Ack, Lifecycle, Members, Options, Signal};
 use crate::error::{Absence, Error, Failure, Result};
-use crate::format::{Set, Shape};
+use crate::format::SlotSet;
 use crate::member::{self, Directory, Interference, Member, Patience, State};
 
 const ATTEMPTS: usize = 4;
@@ -32,24 +32,22 @@ pub struct Quorum {
     pub trouble: Arc<Signal>,
     members: Arc<Members>,
     lifecycle: Arc<Lifecycle>,
-    shape: Shape,
     timeout: Duration,
     has_threads: bool,
     /// Polls the members, for when no thread does.
     poll: OnceLock<Box<dyn Fn() + Send + Sync>>,
-    /// Since when fewer than k members have been online.
+    /// Since when too few members have been online.
     lost_at: Mutex<Option<Instant>>,
     /// Shared by whoever adds a shard or a page file.
     gate: RwLock<()>,
 }
 
 impl Quorum {
-    pub fn new(members: Arc<Members>, lifecycle: Arc<Lifecycle>, shape: Shape, options: &Options) -> Self {
+    pub fn new(members: Arc<Members>, lifecycle: Arc<Lifecycle>, options: &Options) -> Self {
         Self {
             trouble: Arc::default(),
             members,
             lifecycle,
-            shape,
             timeout: options.timeout,
             has_threads: options.background,
             poll: OnceLock::new(),
@@ -64,7 +62,7 @@ impl Quorum {
     }
 
     pub fn is_met(&self) -> bool {
-        let is_met = self.members.online_slots().len() >= self.shape.data_shards;
+        let is_met = self.members.rule().is_met_by(self.members.online_slots());
         if is_met {
             *self.lost_at.lock() = None;
         }
@@ -77,13 +75,17 @@ impl Quorum {
 
     /// Checks the labels of the members online, in case they went after their last poll.
     pub fn confirm(&self) -> bool {
-        let needed = self.shape.data_shards;
-        let outcome = self
-            .write_on(&self.members.online(), Patience::Full { needed }, |_, directory| directory.verify());
-        outcome.acks.len() >= needed
+        let outcome =
+            self.write_on(&self.members.online(), self.patience(), |_, directory| directory.verify());
+        self.members.rule().is_met_by(outcome.acks.iter().map(|ack| ack.member.slot.index()).collect())
     }
 
-    /// Succeeds once k members are online. It waits, up to the timeout, only for members that are still
+    /// For asking every member: those that answer after a quorum has are charged for the wait.
+    pub fn patience(&self) -> Patience {
+        Patience::Full { needed: self.members.rule().size() }
+    }
+
+    /// Succeeds once a quorum is online. It waits, up to the timeout, only for members that are still
     /// there and may be back in a moment.
     pub fn wait(&self) -> Result<()> {
         for attempt in 0.. {
@@ -111,20 +113,16 @@ impl Quorum {
             State::Failing(_) | State::Denied(_) => member.is_open(),
             _ => false,
         };
-        self.members.slots_where(is_hopeful).len() >= self.shape.data_shards
+        self.members.rule().is_met_by(self.members.slots_where(is_hopeful))
     }
 
     pub fn too_few_members(&self) -> Error {
-        let members = self.members.all();
+        let rule = self.members.rule();
+        let members = self.members.among(rule.voters);
         let absent = members.iter().filter(|member| !member.is_online());
         let absent = absent
             .map(|member| Absence { path: member.name(), why: member.state().describe(&member.record()) });
-        Failure::TooFewOnline {
-            members: members.len(),
-            needed: self.shape.data_shards,
-            absent: absent.collect(),
-        }
-        .into()
+        Failure::TooFewOnline { members: members.len(), needed: rule.size(), absent: absent.collect() }.into()
     }
 
     /// Why too few members took a write.
@@ -134,12 +132,18 @@ impl Quorum {
 
     /// How many members a frame should be on, when this many could take it.
     pub fn journal_copies(&self, available: usize) -> usize {
-        available.min(self.shape.parity_shards + 1)
+        available.min(self.members.rule().copies)
     }
 
-    /// How many members a root or a page file should be on.
-    pub fn root_copies(&self) -> usize {
-        self.shape.data_shards.max(self.journal_copies(self.members.online_slots().len()))
+    /// Whether that many of the members online are among these slots.
+    pub fn are_enough_for_a_frame(&self, slots: SlotSet) -> bool {
+        let voters = self.members.rule().voters;
+        slots.and(voters).len() >= self.journal_copies(self.members.online_slots().and(voters).len())
+    }
+
+    /// Whether a root or a page file on these slots would have as many copies as it should.
+    pub fn are_enough_for_a_root(&self, slots: SlotSet) -> bool {
+        self.members.rule().is_met_by(slots) && self.are_enough_for_a_frame(slots)
     }
 
     /// Runs `add`, which writes a shard or a page file and enters it in the catalog.
@@ -182,14 +186,14 @@ impl Quorum {
         outcome.error.map_or(Ok(outcome.acks), Err)
     }
 
-    /// Runs `write`, which must be safe to repeat, on every member online. Fails unless k of them take it.
+    /// Runs `write`, which must be safe to repeat, on every member online. Fails unless a quorum takes it.
     pub fn write_everywhere(&self, write: impl Write) -> Result<Vec<Ack>> {
-        self.write_preferring(Set::EMPTY, write)
+        self.write_preferring(SlotSet::EMPTY, write)
     }
 
     /// Like `write_everywhere`, but leaves the others out if enough of the `preferred` take the write.
-    pub fn write_preferring(&self, preferred: Set, write: impl Write) -> Result<Vec<Ack>> {
-        let (write, needed) = (Arc::new(write), self.shape.data_shards);
+    pub fn write_preferring(&self, preferred: SlotSet, write: impl Write) -> Result<Vec<Ack>> {
+        let (write, needed) = (Arc::new(write), self.members.rule().size());
         let write_on = |members: &[Arc<Member>], needed| {
             let write = write.clone();
             self.write_on(members, Patience::Full { needed }, move |member, directory| {
@@ -197,12 +201,11 @@ impl Quorum {
             })
         };
         let mut acks = Vec::new();
-        let (online, enough) = (self.members.online_slots(), self.root_copies());
-        if preferred.and(online).len() >= enough && !online.minus(preferred).is_empty() {
+        let online = self.members.online_slots();
+        if self.are_enough_for_a_root(preferred.and(online)) && !online.minus(preferred).is_empty() {
             self.wait()?;
-            let members: Vec<_> = preferred.and(online).slots().map(|slot| self.members.get(slot)).collect();
-            acks = write_on(&members, needed).acks;
-            if self.members.holders(&acks).len() >= enough {
+            acks = write_on(&self.members.among(preferred.and(online)), needed).acks;
+            if self.are_enough_for_a_root(self.members.holders(&acks)) {
                 return Ok(acks);
             }
         }
@@ -213,12 +216,12 @@ impl Quorum {
             members.retain(|member| !done.contains(member.slot.index()));
             let outcome = write_on(&members, needed.saturating_sub(done.len()));
             acks.extend(outcome.acks);
-            let copies = self.members.holders(&acks).len();
+            let holders = self.members.holders(&acks);
             // A full member is not missing, so it is no excuse for having fewer copies than are promised.
-            if matches!(outcome.error, Some(Error::NoSpace)) && copies < self.root_copies() {
+            if matches!(outcome.error, Some(Error::NoSpace)) && !self.are_enough_for_a_root(holders) {
                 return Err(Error::NoSpace);
             }
-            if copies >= needed {
+            if self.members.rule().is_met_by(holders) {
                 return Ok(acks);
             }
         }

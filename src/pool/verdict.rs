@@ -7,7 +7,7 @@ use std::path::Path;
 
 use super::{Pool, Safeguard};
 use crate::format::{
-    FileName, History, Label, MAX_ROOT_BYTES, MemberRecord, NoLabel, PoolId, Root, Slot, Trail, scan_journal,
+    FileName, History, Label, MAX_ROOT_BYTES, MemberRecord, NoLabel, Origin, Root, Slot, Trail, scan_journal,
 };
 use crate::member::{self, Foreign, Host, State, Survey};
 use crate::text::printable;
@@ -42,11 +42,14 @@ pub fn judge(
         Ok(label) => label,
         Err(why) => return Ok(judge_unlabelled(survey, why, history, &record.mount_point)),
     };
-    if label.shape != pool.shape {
+    if label.origin != pool.origin {
         return Ok(Foreign::OtherPool.into());
     }
     if label.slot != slot {
         return Ok(Foreign::OtherSlot.into());
+    }
+    if pool.members.standing(slot).has_removed(label.incarnation) {
+        return Ok(Foreign::Removed.into());
     }
     if label.incarnation < record.incarnation && !pool.options.keeps(Safeguard::TakeBackOriginal) {
         return Ok(Foreign::Replaced.into());
@@ -54,7 +57,7 @@ pub fn judge(
     if !pool.has_given_out(label.incarnation.0) && !pool.options.read_only {
         return Ok(Foreign::OtherMount.into());
     }
-    let (root, _) = read_newest_root(&*pool.host, survey, pool.shape.pool)?;
+    let (root, _) = read_newest_root(&*pool.host, survey, pool.origin)?;
     let trail = read_trail(&*pool.host, survey, root.as_ref())?;
     if history.has_diverged_from(&trail) || survey.files.iter().any(|&name| is_second_mounts_root(pool, name))
     {
@@ -112,7 +115,7 @@ pub fn read_trail(host: &dyn Host, survey: &Survey, root: Option<&Root>) -> io::
 pub fn read_newest_root(
     host: &dyn Host,
     survey: &Survey,
-    pool: PoolId,
+    origin: Origin,
 ) -> io::Result<(Option<Root>, Option<FileName>)> {
     let read = |name, limit_bytes| match survey.read_file(host, name, limit_bytes) {
         Err(error) if member::is_bad_medium(&error) => Ok(Vec::new()),
@@ -122,8 +125,7 @@ pub fn read_newest_root(
     for &name in
         survey.files.iter().rev().filter(|name| matches!(name, FileName::Root { .. })).take(MAX_ROOTS_TRIED)
     {
-        newest = Root::decode(&read(name, MAX_ROOT_BYTES)?)
-            .filter(|root| root.name() == name && root.pool == pool);
+        newest = Root::decode(&read(name, MAX_ROOT_BYTES)?, origin).filter(|root| root.name() == name);
         if newest.is_some() {
             break;
         }
@@ -135,9 +137,7 @@ pub fn read_newest_root(
             Err(error) if error.kind() == ErrorKind::NotFound || member::is_denied(&error) => false,
             start => Root::could_start_with(&start?),
         };
-        if is_root
-            && let Some(root) = Root::decode(&read(name, MAX_ROOT_BYTES)?).filter(|root| root.pool == pool)
-        {
+        if is_root && let Some(root) = Root::decode(&read(name, MAX_ROOT_BYTES)?, origin) {
             newest = newest.into_iter().chain([root]).max_by_key(Root::name);
         }
     }

@@ -1,17 +1,19 @@
-//! What the pool consists of, and which member holds what. All in memory, about 30 bytes a segment.
+//! What the pool consists of, and which member holds what. All in memory, about 40 bytes a segment.
 //!
 //! - A file is entered here before it is created, and a name that has left never returns. So a file that the
-//!   catalog does not need is garbage, whenever one asks.
+//!   catalog does not need is garbage, whenever one asks. Only a move can bring a shard back to a member, and it
+//!   first waits for that member's deletions.
 //! - Members are admitted and replaced under the catalog's lock. So an acknowledgement that is checked under
 //!   it is about the directory that the catalog describes.
 //!
-//! No method walks all the segments, except those that enter a member's listing.
+//! No method walks all the segments, except those that enter a member's listing or a new shape.
 //!
 //! Only this file takes the lock, and only its methods change the contents. Others get a read-only view from [`Catalog::read`].
 
 mod backlog;
 mod changes;
 mod contents;
+mod entry;
 mod findings;
 mod inventory;
 mod journals;
@@ -19,6 +21,8 @@ mod roots;
 mod segment_map;
 mod spares;
 mod sparse;
+mod steps;
+mod transit;
 mod unchecked;
 mod usage;
 
@@ -30,8 +34,8 @@ use parking_lot::Mutex;
 use super::batch::{BatchId, Cut};
 use super::unsealed::Unsealed;
 use crate::format::{
-    Bucket, FileName, FileNumber, Geometry, Layout, PageFile, Root, SavedReplace, SavedScrub, ScrubRecord,
-    SegmentId, SegmentRecord, Sequence, Set, Slot, Span,
+    Bucket, FileName, FileNumber, Geometry, Homes, Layout, PageFile, Root, SavedReplace, SavedScrub,
+    ScrubRecord, SegmentId, SegmentRecord, Sequence, Slot, SlotSet, Span,
 };
 use crate::member::{Directory, Identity, Member, Session, State};
 use crate::pool::{Ack, Pool, Signal};
@@ -39,12 +43,14 @@ use backlog::Backlog;
 pub use changes::{FrameContents, Obsolete, plan_table};
 pub use contents::Contents;
 use findings::Findings;
-pub use inventory::{Holding, Inventory, Item};
+pub use inventory::{Holding, Inventory, Item, shard_bytes};
 pub use journals::JournalFile;
 use journals::Journals;
 use roots::Roots;
 use spares::Spares;
 pub use sparse::{GAIN_STEPS, Order, SegmentUsage, Totals};
+pub use steps::Outlook;
+use transit::Transit;
 use unchecked::Unchecked;
 use usage::Usage;
 
@@ -54,17 +60,23 @@ pub struct Catalog {
     /// Told of every file that a member is given.
     pub backlog: Backlog,
     pool: Arc<Pool>,
-    full: Geometry,
     contents: Mutex<Contents>,
     changes: AtomicU64,
+    user_changes: AtomicU64,
 }
 
 impl Catalog {
-    pub fn new(pool: &Arc<Pool>, full: Geometry, root: Arc<Root>) -> Self {
-        let mut contents = Contents::new(pool.clone(), full, root.clone());
-        contents.findings.jobs_mut().clone_from(&root.jobs);
-        let (repairs_due, backlog, changes) = Default::default();
-        Self { repairs_due, backlog, pool: pool.clone(), full, contents: Mutex::new(contents), changes }
+    pub fn new(pool: &Arc<Pool>, root: Arc<Root>) -> Self {
+        let contents = Contents::new(pool.clone(), root);
+        let (repairs_due, backlog, changes, user_changes) = Default::default();
+        Self {
+            repairs_due,
+            backlog,
+            pool: pool.clone(),
+            contents: Mutex::new(contents),
+            changes,
+            user_changes,
+        }
     }
 
     /// Nothing changes while `view` runs. It must not wait, or call the catalog.
@@ -72,16 +84,16 @@ impl Catalog {
         view(&self.contents.lock())
     }
 
-    /// The geometry of a full segment.
+    /// Of a full segment, for those that are begun now.
     pub fn geometry(&self) -> Geometry {
-        self.full
+        self.pool.geometry()
     }
 
     pub fn root(&self) -> Arc<Root> {
         self.read(|contents| contents.roots.current().clone())
     }
 
-    pub fn established(&self) -> Set {
+    pub fn established(&self) -> SlotSet {
         self.read(|contents| contents.roots.established())
     }
 
@@ -89,20 +101,22 @@ impl Catalog {
         self.read(|contents| contents.journals.len_bytes())
     }
 
-    /// The members online that may take what has only parity+1 copies: no stand-in, if the others are enough.
+    /// The slots that are active, and are no stand-ins.
+    pub fn reliable(&self) -> SlotSet {
+        self.established().and(self.pool.rule().active)
+    }
+
+    /// The members online that may take what has only parity+1 copies: the reliable ones, if those are enough.
     pub fn mirror_members(&self) -> Vec<Arc<Member>> {
-        let (mut members, established) = (self.pool.members.online(), self.established());
-        let is_established = |member: &Arc<Member>| established.contains(member.slot.index());
-        if members.iter().filter(|member| is_established(member)).count() > self.pool.shape.parity_shards {
-            members.retain(is_established);
-        }
-        members
+        let (rule, online) = (self.pool.rule(), self.pool.members.online_slots());
+        let reliable = online.and(self.reliable());
+        self.pool.members.among(if rule.is_too_few(reliable) { online.and(rule.voters) } else { reliable })
     }
 
     /// Whether so few members are online that the others could be mounted without them, and those would find every
     /// change. A frame on both sides would split the pool, so only a user's change should write the first.
     pub fn is_unchanged_half(&self) -> bool {
-        self.pool.shape.data_shards <= self.pool.shape.parity_shards
+        self.pool.rule().can_split()
             && self.read(|contents| contents.journals.has_mirrored_all() && contents.is_half())
     }
 
@@ -113,7 +127,12 @@ impl Catalog {
                 .read(|contents| contents.usage.all_unsealed().len() > 0 || contents.inventory.has_unlogged())
     }
 
-    /// Rises with each transaction, and with each segment that is sealed or freed.
+    /// Rises with each transaction that a user asked for.
+    pub fn user_change_count(&self) -> u64 {
+        self.user_changes.load(Relaxed)
+    }
+
+    /// Rises with each transaction, and with each segment that is sealed, moved or freed.
     pub fn change_count(&self) -> u64 {
         self.changes.load(Relaxed)
     }
@@ -139,6 +158,15 @@ impl Catalog {
     /// Enters a member's listing again, for when it was admitted before the segments were known.
     pub fn take_stock(&self, member: &Member, files: &[FileName]) {
         self.contents.lock().take_stock(member, files);
+    }
+
+    /// Notes that a slot's member was not found, and so holds nothing that can be counted on.
+    pub fn note_absent(&self, slot: Slot) {
+        self.contents.lock().reconcile(slot, &[]);
+    }
+
+    pub fn set_outlook(&self, change: impl FnOnce(&mut Outlook)) {
+        change(&mut self.contents.lock().outlook);
     }
 
     /// Notes that a member's temporary is the whole file `name`.
@@ -231,15 +259,15 @@ impl Catalog {
 
     // Segments
 
-    /// Enters live segments that recovery found, each only once.
+    /// Enters live segments that recovery found, each only once. Their shards count as held until each member's
+    /// listing is entered.
     pub fn load_segments(&self, segments: impl Iterator<Item = (SegmentRecord, Option<Unsealed>)>) {
         let mut contents = self.contents.lock();
         for (SegmentRecord { id, live_bytes, layout, damaged }, unsealed) in segments {
-            let capacity_bytes =
-                layout.map_or(0, |layout| contents.inventory.geometry(layout).capacity_bytes());
+            let capacity_bytes = layout.map_or(0, |layout| layout.geometry.capacity_bytes());
             contents.usage.load(id, live_bytes, capacity_bytes as u32, unsealed);
             if let Some(layout) = layout {
-                contents.inventory.add_segment(id, layout, Holding { held: Set::EMPTY, damaged });
+                contents.inventory.add_segment(id, layout, Holding { held: SlotSet::ALL, damaged });
             }
         }
     }
@@ -266,6 +294,7 @@ impl Catalog {
         let mut contents = self.contents.lock();
         if is_for_user {
             contents.journals.note_change(batch);
+            self.user_changes.fetch_add(1, Relaxed);
         }
         for (id, change_bytes) in changes {
             match contents.usage.add_live(id, change_bytes, batch) {
@@ -275,6 +304,64 @@ impl Catalog {
             }
         }
         self.changes.fetch_add(1, Relaxed);
+    }
+
+    /// Enters where the shards of an unsealed segment are about to be written. `choose` is told where an earlier
+    /// attempt put them.
+    pub fn place(
+        &self,
+        id: SegmentId,
+        geometry: Geometry,
+        choose: impl FnOnce(&Contents, Option<Homes>) -> Homes,
+    ) -> Layout {
+        let contents = &mut *self.contents.lock();
+        let before = contents.transit.layout(id).map(|layout| layout.homes);
+        let layout = Layout { epoch: self.pool.epoch, geometry, homes: choose(contents, before) };
+        for (from, to) in before.into_iter().flat_map(|before| before.moves_to(layout.homes)) {
+            contents.spares.rehome(id, from, to, false);
+        }
+        if contents.usage.counts(id).is_some() {
+            contents.transit.begin(id, layout, SlotSet::EMPTY);
+        }
+        layout
+    }
+
+    /// Begins to move the shards of the segment that `choose` gives, to the homes that it gives.
+    pub fn begin_move(
+        &self,
+        choose: impl FnOnce(&Contents) -> Option<(SegmentId, Homes)>,
+    ) -> Option<(SegmentId, Homes)> {
+        let contents = &mut *self.contents.lock();
+        let (id, homes) = choose(contents)?;
+        let now = contents.inventory.layout(id).expect("it was chosen under this lock");
+        now.homes.moves_to(homes).for_each(|(from, to)| contents.spares.add_stray(id, from, to));
+        contents.transit.begin(id, Layout { homes, ..now }, now.homes.slots());
+        Some((id, homes))
+    }
+
+    /// Makes the members that took their shard of a move its homes. Those of the `whole` slots lack nothing. Returns
+    /// false if the segment has been freed meanwhile.
+    pub fn note_moved(&self, id: SegmentId, acks: &[Ack], whole: SlotSet) -> bool {
+        let contents = &mut *self.contents.lock();
+        let Some(((now, holding), then)) = contents.inventory.segment(id).zip(contents.transit.layout(id))
+        else {
+            return false;
+        };
+        let written = self.pool.members.holders(acks);
+        for (from, to) in now.homes.moves_to(then.homes).filter(|(_, to)| written.contains(to.index())) {
+            contents.inventory.move_shard(id, from, to, whole.contains(to.index()));
+            contents.spares.rehome(id, from, to, holding.intact().contains(from.index()));
+            contents.findings.retry(Item::Segment(id));
+        }
+        self.backlog.add(Item::Segment(id), written);
+        self.changes.fetch_add(1, Relaxed);
+        true
+    }
+
+    /// Call it once the journal has all that was entered of these moves.
+    pub fn end_moves(&self, ids: &[SegmentId]) {
+        let mut contents = self.contents.lock();
+        ids.iter().for_each(|&id| _ = contents.transit.end(id));
     }
 
     /// Enters a segment's shards. Returns false if it has been freed meanwhile.
@@ -289,13 +376,15 @@ impl Catalog {
         exists
     }
 
-    /// Enters a segment for moved bytes, which stays until it is unpinned.
-    pub fn pin(&self, id: SegmentId) {
-        self.contents.lock().usage.pin(id);
+    /// Enters a segment for moved bytes, which stays until it is unpinned. Returns its full geometry.
+    pub fn pin(&self, id: SegmentId) -> Geometry {
+        let mut contents = self.contents.lock();
+        contents.usage.pin(id, self.geometry());
+        self.geometry()
     }
 
     /// Enters a pinned segment's shards. Returns the slots that hold them, and the established slots.
-    pub fn seal_pinned(&self, id: SegmentId, layout: Layout, acks: &[Ack]) -> (Set, Set) {
+    pub fn seal_pinned(&self, id: SegmentId, layout: Layout, acks: &[Ack]) -> (SlotSet, SlotSet) {
         let mut contents = self.contents.lock();
         let held = self.pool.members.holders(acks);
         assert!(contents.seal(id, layout, held), "a pinned segment stays");
@@ -308,7 +397,7 @@ impl Catalog {
     pub fn unpin(&self, ids: &[SegmentId]) -> Obsolete {
         let mut contents = self.contents.lock();
         let unclaimed: Vec<_> = ids.iter().copied().filter(|&id| contents.usage.unpin(id)).collect();
-        changes::remove_segments(&mut contents, self.pool.epoch, self.full, unclaimed)
+        changes::remove_segments(&mut contents, unclaimed)
     }
 
     /// Removes the segments that have nothing live, now or in any state that a crash could leave.
@@ -316,19 +405,17 @@ impl Catalog {
         let mut contents = self.contents.lock();
         let dead = contents.usage.take_dead(committed);
         self.changes.fetch_add(u64::from(!dead.is_empty()), Relaxed);
-        changes::remove_segments(&mut contents, self.pool.epoch, self.full, dead)
+        changes::remove_segments(&mut contents, dead)
     }
 
     // Spares
 
-    /// Enters copies of the shard that belongs on `home`. Returns false if the segment has been freed.
-    pub fn add_spares(&self, id: SegmentId, home: Slot, acks: &[Ack]) -> bool {
+    /// Enters copies of a shard. Returns false if the segment has been freed.
+    pub fn add_spares(&self, shard: FileName, acks: &[Ack]) -> bool {
         let mut contents = self.contents.lock();
-        let exists = contents.usage.counts(id).is_some();
-        if exists {
-            contents.spares.add(id, home, self.pool.members.holders(acks));
-        }
-        exists
+        let Some((id, home)) = contents.home_of(shard) else { return false };
+        contents.spares.add(id, home, self.pool.members.holders(acks).without(home.index()));
+        true
     }
 
     pub fn note_bad_spare(&self, id: SegmentId, home: Slot, holder: Slot) {
@@ -343,7 +430,9 @@ impl Catalog {
                 .iter()
                 .filter_map(|&name| contents.inventory.home_of(name))
                 .filter(|(_, home)| *home != member.slot);
-            spares.for_each(|(id, home)| contents.spares.add(id, home, Set::EMPTY.with(member.slot.index())));
+            spares.for_each(|(id, home)| {
+                contents.spares.add(id, home, SlotSet::EMPTY.with(member.slot.index()))
+            });
         }
     }
 
@@ -433,7 +522,14 @@ impl Catalog {
         let holders = self.pool.members.holders(acks);
         // A member that has missed some roots has more garbage than the last one.
         let to_list = holders.minus(contents.roots.holders());
+        let has_new_membership = root.membership != contents.roots.current().membership;
         contents.roots.adopt(root, holders);
+        if has_new_membership {
+            contents.follow_membership();
+            self.changes.fetch_add(1, Relaxed);
+            self.repairs_due.notify();
+            self.pool.quorum.trouble.notify();
+        }
         contents.update_established();
         Obsolete {
             to_list,
@@ -477,7 +573,7 @@ impl Catalog {
 
     /// Enters regenerated files, of which those of the `whole` slots lack nothing. Returns false if the item
     /// has been freed meanwhile.
-    pub fn note_regenerated(&self, item: Item, acks: &[Ack], whole: Set) -> bool {
+    pub fn note_regenerated(&self, item: Item, acks: &[Ack], whole: SlotSet) -> bool {
         let mut contents = self.contents.lock();
         let written = self.pool.members.holders(acks);
         self.backlog.add(item, written);
@@ -518,7 +614,7 @@ impl Catalog {
     }
 
     /// Notes which slots had a segment intact when it was searched for losses. `None` has it searched again.
-    pub fn note_searched(&self, id: SegmentId, sources: Option<Set>) {
+    pub fn note_searched(&self, id: SegmentId, sources: Option<SlotSet>) {
         self.contents.lock().findings.note_searched(id, sources);
     }
 

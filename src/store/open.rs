@@ -1,7 +1,7 @@
 //! Opening a pool: finding its members, recovering its last state, and starting an epoch.
 //!
-//! Every check that can refuse the mount runs before the first write. An epoch then starts in two steps. A claim on k
-//! members makes its counter known to every later mount; only then is its root written. So among roots that
+//! Every check that can refuse the mount runs before the first write. An epoch then starts in two steps. A claim on a
+//! quorum makes its counter known to every later mount; only then is its root written. So among roots that
 //! have not diverged, the one with the highest counter and generation is safe to use.
 
 mod fallback;
@@ -15,7 +15,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::catalog::Contents;
-use super::coder::Coder;
 use super::parts::Parts;
 use super::watch::{Poll, identify_temporaries};
 use crate::error::{Lacking, Refusal, Result, Warning};
@@ -44,14 +43,12 @@ pub fn open(
     pool::check_mount_point(&options, dirs.iter().map(PathBuf::as_path))?;
     let mut discovery = Discovery::run(&host, dirs, &options)?;
     pool::check_mount_point(&options, discovery.slots.iter().filter_map(|slot| slot.record.path.as_deref()))?;
-    let coder = Coder::new(discovery.shape)?;
     let counter = (!options.read_only).then(|| discovery.next_counter()).transpose()?;
-    let fallback = Fallback::new(&discovery, coder.full, &options);
+    let fallback = Fallback::new(&discovery, &options);
     let older =
         if options.state == Some(StateChoice::Older) { fallback.choose(&mut discovery)? } else { None };
     let until = older.as_ref().map(|state| state.last);
-    let recovery =
-        Recovery::read(&mut discovery, coder.full, &options, until).map_err(|error| fallback.offer(error))?;
+    let recovery = Recovery::read(&mut discovery, &options, until).map_err(|error| fallback.offer(error))?;
 
     let mut root = Root::clone(&discovery.root);
     if let Some(counter) = counter {
@@ -68,16 +65,16 @@ pub fn open(
         root.members = discovery.slots.iter().zip(&root.members).map(record).collect();
         review_replacement(&mut root, &mut discovery);
     }
-    let Discovery { shape, slots, mut warnings, .. } = discovery;
+    let Discovery { origin, slots, mut warnings, .. } = discovery;
     if counter.is_some() && slots.iter().flat_map(|slot| &slot.found).any(|found| found.survey.is_outdated) {
         warnings.push(Warning::Converted);
     }
     let member =
         |(at, slot): (usize, &Finding)| Member::new(Slot(at as u8), slot.record.clone(), slot.queue.clone());
-    let pool =
-        Pool::new(host, options, shape, root.history.epoch(), slots.iter().enumerate().map(member).collect());
+    let members = slots.iter().enumerate().map(member).collect();
+    let pool = Pool::new(host, options, origin, root.history.epoch(), root.membership.clone(), members);
     let state = root.state.clone();
-    let parts = Parts::new(pool, coder, Arc::new(root));
+    let parts = Parts::new(pool, Arc::new(root));
 
     let started = load_catalog(&parts, slots, &recovery)
         .map_err(|error| fallback.offer(error))
@@ -104,7 +101,8 @@ fn review_replacement(root: &mut Root, discovery: &mut Discovery) {
 fn load_catalog(parts: &Parts, slots: Vec<Finding>, recovery: &Recovery) -> Result<()> {
     let Parts { pool, catalog, damage, pages, sealer, .. } = parts;
     let mut listings = Vec::new();
-    for (member, slot) in pool.members.all().into_iter().zip(slots) {
+    for (at, slot) in slots.into_iter().enumerate() {
+        let member = pool.members.get(Slot(at as u8));
         member.observe(Observation::Examined(slot.state));
         for (queue, Found { survey, directory, .. }) in slot.formers {
             pool.formers.keep_directory(
@@ -122,7 +120,12 @@ fn load_catalog(parts: &Parts, slots: Vec<Finding>, recovery: &Recovery) -> Resu
     }
     // The pages come first, because they say which shards there should be.
     identify_all_temporaries(parts, false);
-    recovery.replay(pool, catalog, pages, sealer.max_unsealed_bytes())?;
+    recovery.replay(pool, catalog, pages, sealer)?;
+    pool.members
+        .occupied()
+        .minus(pool.members.slots_where(Member::is_open))
+        .slots()
+        .for_each(|slot| catalog.note_absent(slot));
     listings.iter().for_each(|(member, files)| catalog.take_stock(member, files));
     identify_all_temporaries(parts, true);
     Ok(())
@@ -152,7 +155,9 @@ fn check_whole(
         walker.finish()?;
     }
     let behind = catalog.read(Contents::slots_behind);
-    if behind.len() >= pool.shape.data_shards && !pool.options.read_only {
+    if behind.len() >= pool.geometry().data_shards.min(pool.origin.full.data_shards)
+        && !pool.options.read_only
+    {
         walker.check_ahead_of(behind);
     }
     let is_whole = !catalog.read(Contents::lacks_live_data);

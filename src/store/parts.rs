@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::catalog::Catalog;
-use super::coder::Coder;
 use super::read::{Damage, PageReader, Reader, ShardReader};
-use super::repair::{Courtesy, Job, Pace, Rebuilder, Replacer, Scrubber, Successors, Switcher};
+use super::repair::{
+    Changer, Courtesy, Job, Pace, Rate, Rebalancer, Rebuilder, Replacer, Reshaper, Scrubber, Steward,
+    Successors, Switcher,
+};
 use super::restore::{Filler, LossFinder, Regenerator};
 use super::space::{Ballast, Budget};
 use super::status::Reporter;
@@ -15,7 +17,7 @@ use super::sweep::Sweeper;
 use super::threads::Task;
 use super::watch::{Admission, Filer, Labeller, Monitor, Poll, Walker};
 use super::write::{
-    CheckpointParts, Committer, Journal, Mover, RootWriter, Schedule, Sealer, Throttle, Writer,
+    CheckpointParts, Committer, Journal, Mover, RootWriter, Schedule, Sealer, Spreader, Throttle, Writer,
 };
 use crate::format::{Root, SegmentId};
 use crate::member::Buffer;
@@ -48,41 +50,45 @@ pub struct Parts {
     pub committer: Arc<Committer>,
     pub roots: Arc<RootWriter>,
     pub schedule: Arc<Schedule>,
-    pub mover: Mover,
+    pub mover: Arc<Mover>,
     pub filer: Arc<Filer>,
     pub walker: Arc<Walker>,
     pub monitor: Arc<Monitor>,
     pub rebuilder: Arc<Rebuilder>,
     pub scrubber: Arc<Scrubber>,
     pub replacer: Arc<Replacer>,
+    pub rebalancer: Arc<Rebalancer>,
+    pub reshaper: Arc<Reshaper>,
+    pub steward: Arc<Steward>,
+    pub changer: Changer,
 }
 
 impl Parts {
-    pub fn new(pool: Pool, coder: Coder, root: Arc<Root>) -> Self {
-        let (pool, full, coder) = (Arc::new(pool), coder.full, Arc::new(coder));
-        let catalog = Arc::new(Catalog::new(&pool, full, root));
-        let budget = Arc::new(Budget::new(&pool, &catalog, full));
-        let ballast = Arc::new(Ballast::new(&pool, &catalog, &budget, full));
+    pub fn new(pool: Pool, root: Arc<Root>) -> Self {
+        let pool = Arc::new(pool);
+        let catalog = Arc::new(Catalog::new(&pool, root));
+        let budget = Arc::new(Budget::new(&pool, &catalog));
+        let ballast = Arc::new(Ballast::new(&pool, &catalog, &budget));
         let sweeper = Arc::new(Sweeper::new(&pool, &catalog, &budget));
 
         let damage = Arc::new(Damage::new(&pool, &catalog));
-        let shards = Arc::new(ShardReader::new(&pool, &catalog, &damage, &coder));
+        let shards = Arc::new(ShardReader::new(&pool, &catalog, &damage));
         let pages = Arc::new(PageReader::new(&pool, &catalog, &damage));
-        let reader = Arc::new(Reader::new(&pool, &catalog, &shards, full));
+        let reader = Arc::new(Reader::new(&pool, &catalog, &shards));
 
         let losses = Arc::new(LossFinder::new(&pool, &catalog, &shards));
         let regenerator =
             Arc::new(Regenerator::new(&pool, &catalog, &damage, &shards, &pages, &losses, &sweeper));
         let filler = Arc::new(Filler::new(&pool, &catalog, &damage, &regenerator, &sweeper));
 
-        let writer =
-            Arc::new(Writer::new(&catalog, full.capacity_bytes(), SegmentId(pool.epoch.first_number())));
-        let sealer = Arc::new(Sealer::new(&pool, &catalog, &coder, &ballast, &sweeper));
-        let journal = Journal::new(&pool, &catalog, &budget, &filler, &sweeper, full);
-        let committer = Arc::new(Committer::new(&pool, &catalog, &writer, &sealer, &sweeper, journal, full));
+        let writer = Arc::new(Writer::new(&catalog, SegmentId(pool.epoch.first_number())));
+        let spreader = Arc::new(Spreader::new(&pool, &catalog, &budget));
+        let sealer = Arc::new(Sealer::new(&pool, &catalog, &spreader, &ballast, &sweeper));
+        let journal = Journal::new(&pool, &catalog, &budget, &filler, &sweeper);
+        let committer = Arc::new(Committer::new(&pool, &catalog, &writer, &sealer, &sweeper, journal));
         let roots = Arc::new(RootWriter::new(&pool));
         let schedule = Arc::new(Schedule::new(&pool, &catalog, &budget, &writer));
-        let mover = Mover::new(&pool, &catalog, &coder, &writer, &sweeper);
+        let mover = Arc::new(Mover::new(&pool, &catalog, &spreader, &writer, &sweeper));
 
         let labeller = Arc::new(Labeller::new(&pool, &catalog, &budget));
         let admission = Admission::new(&pool, &catalog, &damage, &labeller);
@@ -103,9 +109,38 @@ impl Parts {
             .poll_with(move || weak_monitor.upgrade().iter().for_each(|monitor| monitor.poll(Poll::Fresh)));
 
         let courtesy = pool.options.background.then(|| courtesy(&reader, &catalog));
-        let job = |courtesy, rate_bytes| Job::new(&pool.lifecycle, Pace { courtesy, rate_bytes });
-        let rebuild = job(courtesy.clone(), pool.options.rebuild_rate_bytes);
+        let job = |courtesy, rate| Job::new(&pool.lifecycle, Pace { courtesy, rate });
+        let rate = pool.options.rebuild_rate_bytes.map(Rate::new);
+        let rebuild = job(courtesy.clone(), rate.clone());
         let rebuilder = Arc::new(Rebuilder::new(&pool, &catalog, &regenerator, &filler, &monitor, rebuild));
+        let rebalance = job(courtesy.clone(), rate.clone());
+        let rebalancer = Arc::new(Rebalancer::new(
+            &pool,
+            &catalog,
+            &budget,
+            &regenerator,
+            &committer,
+            &sweeper,
+            rebalance,
+        ));
+        // A reshape reads as users do, so it can tell only their changes.
+        let changes = catalog.clone();
+        let reshape =
+            job(pool.options.background.then(|| Courtesy::new(move || changes.user_change_count())), rate);
+        let reshaper = Arc::new(Reshaper::new(&pool, &catalog, &budget, &mover, reshape));
+        let steward = Arc::new(Steward::new(&pool, &catalog, &filler, &sweeper));
+        let changer = Changer {
+            pool: pool.clone(),
+            catalog: catalog.clone(),
+            budget: budget.clone(),
+            sweeper: sweeper.clone(),
+            filler: filler.clone(),
+            roots: roots.clone(),
+            schedule: schedule.clone(),
+            monitor: monitor.clone(),
+            rebalancer: rebalancer.clone(),
+            reshaper: reshaper.clone(),
+        };
         let scrub = job(courtesy, None);
         let scrubber =
             Arc::new(Scrubber::new(&pool, &catalog, &damage, &regenerator, &roots, &monitor, scrub));
@@ -147,6 +182,10 @@ impl Parts {
             rebuilder,
             scrubber,
             replacer,
+            rebalancer,
+            reshaper,
+            steward,
+            changer,
         }
     }
 
@@ -163,8 +202,20 @@ impl Parts {
     }
 
     pub fn reporter(&self) -> Reporter<'_> {
-        let Self { pool, catalog, budget, shards, mover, rebuilder, scrubber, replacer, .. } = self;
-        Reporter { pool, catalog, budget, shards, mover, rebuilder, scrubber, replacer }
+        let Self {
+            pool,
+            catalog,
+            budget,
+            shards,
+            mover,
+            rebuilder,
+            scrubber,
+            replacer,
+            rebalancer,
+            reshaper,
+            ..
+        } = self;
+        Reporter { pool, catalog, budget, shards, mover, rebuilder, scrubber, replacer, rebalancer, reshaper }
     }
 
     /// What the background threads should do.
@@ -201,10 +252,19 @@ impl Parts {
             (self.writer.segment_closed.clone(), self.catalog.repairs_due.clone());
         let seal = Box::new(move || sealer.step());
         let commit = Box::new(move || committer.commit_if_due().map(|()| false));
-        let rebuild = Box::new(move || rebuilder.step());
+        let (rebalancer, steward) = (self.rebalancer.clone(), self.steward.clone());
+        let rebuild = Box::new(move || Ok(rebuilder.step()? || rebalancer.step()?));
+        let look_after = Box::new(move || steward.step().map(|()| false));
         let filer = self.filer.clone();
         let file = Box::new(move || Ok(filer.step()));
         tasks.extend([
+            Task {
+                name: "steward",
+                threads: 1,
+                signal: repairs_due.clone(),
+                period: SECOND,
+                step: look_after,
+            },
             Task { name: "filer", threads: 1, signal: Arc::default(), period: SECOND, step: file },
             Task { name: "sealer", threads: SEALERS, signal: segment_closed, period: SECOND, step: seal },
             Task {
@@ -238,5 +298,5 @@ impl Parts {
 /// Gives way to the users' reads and changes.
 pub fn courtesy(reader: &Arc<Reader>, catalog: &Arc<Catalog>) -> Courtesy {
     let (reader, catalog) = (reader.clone(), catalog.clone());
-    Courtesy::new(move || reader.read_count() + catalog.change_count())
+    Courtesy::new(move || reader.read_count() + catalog.user_change_count())
 }

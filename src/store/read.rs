@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use super::catalog::Catalog;
 use crate::error::{Error, Result, Unreadable};
-use crate::format::{Geometry, SegmentId, Span};
+use crate::format::{SegmentId, Span};
 use crate::pool::Pool;
 use ahead::ReadAhead;
 pub use cells::{Basis, Cells};
@@ -34,7 +34,6 @@ const IDLE_CHECKS: u64 = 10;
 pub struct Reader {
     catalog: Arc<Catalog>,
     shards: Arc<ShardReader>,
-    parity_shards: usize,
     ahead: ReadAhead,
     reads: AtomicU64,
     /// The count of reads at the last check, and the checks since it moved.
@@ -42,12 +41,11 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(pool: &Pool, catalog: &Arc<Catalog>, shards: &Arc<ShardReader>, full: Geometry) -> Self {
+    pub fn new(pool: &Pool, catalog: &Arc<Catalog>, shards: &Arc<ShardReader>) -> Self {
         Self {
             catalog: catalog.clone(),
             shards: shards.clone(),
-            parity_shards: full.parity_shards,
-            ahead: ReadAhead::new(shards, &pool.options, full),
+            ahead: ReadAhead::new(shards, &pool.options),
             reads: AtomicU64::new(0),
             idle: Mutex::new((0, 0)),
         }
@@ -59,10 +57,7 @@ impl Reader {
         self.reads.fetch_add(1, Relaxed);
         let outside = || Error::Corrupt(format!("an address lies outside segment {:x}", span.segment.0));
         let (unsealed, sealed) = self.catalog.read(|contents| {
-            let sealed = contents
-                .inventory
-                .segment(span.segment)
-                .map(|(layout, _)| contents.inventory.geometry(layout));
+            let sealed = contents.inventory.layout(span.segment).map(|layout| layout.geometry);
             (contents.usage.unsealed(span.segment).cloned(), sealed)
         });
         if let Some(unsealed) = unsealed {
@@ -94,10 +89,10 @@ impl Reader {
         if let Some(hindrance) = hindrance {
             return Err(hindrance.into());
         }
-        self.catalog.read(|contents| contents.inventory.segment(segment)).ok_or(Error::Freed)?;
+        let layout = self.catalog.read(|contents| contents.inventory.layout(segment)).ok_or(Error::Freed)?;
         // The damage may have spread within files that were known to have some.
         self.catalog.note_searched(segment, None);
-        Err(Unreadable::Bytes { segment, offsets, parity_shards: self.parity_shards }.into())
+        Err(Unreadable::Bytes { segment, offsets, parity_shards: layout.geometry.parity_shards }.into())
     }
 
     /// Hints that `span` will be read soon. Returns at once, and is cheap to repeat.

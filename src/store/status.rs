@@ -7,7 +7,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::space::Space;
-use crate::format::ScrubRecord;
+use crate::error::HoldUp;
+use crate::format::{Role, ScrubRecord};
 pub use reporter::Reporter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +62,9 @@ pub struct Status {
     pub pool: String,
     pub data_shards: usize,
     pub parity_shards: usize,
+    /// During a reshape, the fewest that any data may have.
+    #[serde(default)]
+    pub least_parity_shards: Option<usize>,
     pub segment_bytes: u64,
     pub read_only: bool,
     /// Any this many further members can be lost.
@@ -85,6 +89,15 @@ pub struct Status {
     pub scrub: Option<ScrubStatus>,
     /// A `replace` that is copying.
     pub copy: Option<CopyStatus>,
+    /// The shards that are moving between members, or the last that did since the pool was opened.
+    #[serde(default)]
+    pub rebalance: Option<MoveStatus>,
+    /// The same for the data that a reshape writes again.
+    #[serde(default)]
+    pub reshape: Option<MoveStatus>,
+    /// How much more space, in members no larger than the largest, would put the members' unusable space to use.
+    #[serde(default)]
+    pub lacking_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -93,6 +106,22 @@ pub struct MemberStatus {
     pub state: MemberState,
     /// Why it is not healthy.
     pub detail: String,
+    #[serde(default)]
+    pub slot: u8,
+    #[serde(default)]
+    pub role: Role,
+    /// The user has removed it, and it is not gone yet.
+    #[serde(default)]
+    pub leaving: bool,
+    /// Its share of its filesystem, if it is online.
+    #[serde(default)]
+    pub size_bytes: Option<u64>,
+    /// Of the shards and page files that belong on it.
+    #[serde(default)]
+    pub used_bytes: u64,
+    /// The part of its size that too few other members match.
+    #[serde(default)]
+    pub unusable_bytes: u64,
     pub missing_bytes: u64,
     pub read_errors: u64,
     pub write_errors: u64,
@@ -120,6 +149,17 @@ pub struct ScrubStatus {
     pub healed_files: u64,
     pub lost_bytes: u64,
     pub finished_unix_seconds: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MoveStatus {
+    pub running: bool,
+    pub moved_bytes: u64,
+    pub remaining_bytes: u64,
+    pub read_bytes: u64,
+    pub elapsed_seconds: f64,
+    /// Why it cannot go on for now.
+    pub held_up: Option<HoldUp>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::catalog::{Catalog, Obsolete};
 use super::space::Budget;
-use crate::format::{Bucket, FileName, MAX_MEMBERS};
+use crate::format::{Bucket, BySlot, FileName};
 use crate::member::{self, Directory, Member, Patience};
 use crate::pool::Pool;
 use crate::text::printable;
@@ -30,7 +30,7 @@ pub struct Sweeper {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     budget: Arc<Budget>,
-    by_slot: Mutex<[Option<Arc<Garbage>>; MAX_MEMBERS]>,
+    by_slot: Mutex<BySlot<Option<Arc<Garbage>>>>,
 }
 
 impl Sweeper {
@@ -58,7 +58,7 @@ impl Sweeper {
 
     /// Has a member's garbage found by a listing, at its next poll.
     pub fn list_again(&self, member: &Member) {
-        self.by_slot.lock()[member.slot.index()].as_ref().inspect(|garbage| garbage.list_again());
+        self.by_slot.lock()[member.slot].as_ref().inspect(|garbage| garbage.list_again());
     }
 
     /// Notes that one of a member's buckets has garbage that this mount may not have freed.
@@ -166,11 +166,44 @@ impl Sweeper {
         }
     }
 
+    /// Returns once every deletion on a member that was decided on before has happened. Only then may a file come
+    /// back to it under a name that it had.
+    pub fn wait_for_deletions(&self, member: &Arc<Member>) -> io::Result<()> {
+        let garbage = self.garbage(member);
+        member::ask(&member.queue, move || {
+            drop(garbage.deleting.lock());
+            Ok(())
+        })
+    }
+
+    /// Empties the directory of a member that has been removed, and closes it. Returns false if something in it may
+    /// still be of use, and all was left. Call it on the member's queue.
+    pub fn clear_out(&self, member: &Member) -> io::Result<bool> {
+        let clear = |directory: &Directory| {
+            let mut files = directory.list_everything()?;
+            // A bucket goes after its shards, and a root after what it leads to.
+            files.sort_by_key(|name| (name.segment().is_none(), matches!(name, FileName::Root { .. })));
+            let Some(proofs) = self.judge(member, |judge| judge.rule_on_departed(&files)) else {
+                return Ok(false);
+            };
+            proofs
+                .into_iter()
+                .try_for_each(|proof| proof.delete(directory).map(|()| member::note_progress()))?;
+            directory.dissolve().map(|()| true)
+        };
+        let cleared = member.poll(|_| {
+            let cleared = member.operate(clear);
+            member.detach(member::State::Missing);
+            cleared
+        });
+        cleared.map(|(is_empty, _)| is_empty)
+    }
+
     /// Each session starts with no proposals, and with a listing due.
     fn garbage(&self, member: &Arc<Member>) -> Arc<Garbage> {
         let session = member.session();
         let mut by_slot = self.by_slot.lock();
-        let known = &mut by_slot[member.slot.index()];
+        let known = &mut by_slot[member.slot];
         // It may hold the last reference to a member, and closing that can hang.
         let _dropped_outside_the_lock = known.take_if(|garbage| garbage.session != session);
         let garbage = known.get_or_insert_with(|| Arc::new(Garbage::new(member, session))).clone();
@@ -188,7 +221,7 @@ impl Sweeper {
     }
 
     fn is_short_of_room(&self, member: &Member) -> bool {
-        member.is_full() || self.budget.space().free_bytes < 2 * self.pool.shape.segment_bytes
+        member.is_full() || self.budget.space().free_bytes < 2 * self.pool.geometry().capacity_bytes() as u64
     }
 
     fn start_deleting(self: &Arc<Self>, garbage: Arc<Garbage>) {

@@ -40,8 +40,12 @@ impl Pool {
     fn new(data_shards: usize, parity: usize, segment_bytes: u64) -> Self {
         let top = tempfile::tempdir().unwrap();
         let dirs: Vec<_> = (0..data_shards + parity).map(|slot| top.path().join(slot.to_string())).collect();
-        pool::create(Arc::new(Posix), &dirs, &CreateOptions { parity, segment_bytes: Some(segment_bytes) })
-            .unwrap();
+        pool::create(
+            Arc::new(Posix),
+            &dirs,
+            &CreateOptions { data: None, parity, segment_bytes: Some(segment_bytes) },
+        )
+        .unwrap();
         Self { top, dirs, written: Vec::new(), rng: fastrand::Rng::with_seed(1) }
     }
 

@@ -1,21 +1,23 @@
 //! A segment that is still in memory. It is filled in address order, then closed, then sealed.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
 use crate::error::{Error, Result};
-use crate::format::Set;
+use crate::format::{Geometry, SlotSet};
 use crate::member::Buffer;
 
 pub struct Unsealed {
+    /// What it would be sealed as if it were full. A reshape does not change it.
+    pub full: Geometry,
     buffer: RwLock<Buffer>,
     len_bytes: AtomicUsize,
     /// The journal has this much of it, or has no need of it.
     journaled_bytes: AtomicUsize,
     /// The slots whose members were there while the journal had some of it.
-    present: AtomicU16,
+    present: AtomicU64,
     is_closed: AtomicBool,
     is_padded: AtomicBool,
     /// The last attempt to seal it found no room.
@@ -25,12 +27,13 @@ pub struct Unsealed {
 }
 
 impl Unsealed {
-    pub fn new(capacity_bytes: usize) -> Self {
+    pub fn new(full: Geometry) -> Self {
         Self {
-            buffer: RwLock::new(Buffer::new(capacity_bytes)),
+            full,
+            buffer: RwLock::new(Buffer::new(full.capacity_bytes())),
             len_bytes: AtomicUsize::new(0),
             journaled_bytes: AtomicUsize::new(0),
-            present: AtomicU16::new(0),
+            present: AtomicU64::new(0),
             is_closed: AtomicBool::new(false),
             is_padded: AtomicBool::new(false),
             was_refused: AtomicBool::new(false),
@@ -39,8 +42,8 @@ impl Unsealed {
     }
 
     /// Rebuilds a closed segment from the journal's pieces of it. What lies between them is dead.
-    pub fn recover<'a>(capacity_bytes: usize, pieces: impl Iterator<Item = (usize, &'a [u8])>) -> Self {
-        let segment = Self::new(capacity_bytes);
+    pub fn recover<'a>(full: Geometry, pieces: impl Iterator<Item = (usize, &'a [u8])>) -> Self {
+        let segment = Self::new(full);
         pieces.for_each(|(offset, bytes)| segment.write(offset, bytes));
         segment.note_journaled(segment.len_bytes());
         segment.close();
@@ -83,11 +86,11 @@ impl Unsealed {
     }
 
     /// The slots that its journaled bytes can count on. Sealing must give each of those a shard.
-    pub fn present(&self) -> Set {
-        Set(self.present.load(SeqCst))
+    pub fn present(&self) -> SlotSet {
+        SlotSet(self.present.load(SeqCst))
     }
 
-    pub fn note_present(&self, slots: Set) {
+    pub fn note_present(&self, slots: SlotSet) {
         if self.journaled_bytes() > 0 {
             self.present.fetch_or(slots.0, SeqCst);
         }

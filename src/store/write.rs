@@ -12,6 +12,7 @@ mod page_files;
 mod roots;
 mod schedule;
 mod seal;
+mod spread;
 mod throttle;
 mod transaction;
 
@@ -23,5 +24,6 @@ pub use mover::{Copy, Mover, Need};
 pub use roots::{RootTurn, RootWriter};
 pub use schedule::Schedule;
 pub use seal::Sealer;
+pub use spread::Spreader;
 pub use throttle::Throttle;
 pub use transaction::{Transaction, Writer};

@@ -14,12 +14,16 @@ mod found;
 mod harm;
 mod ledger;
 mod model;
+mod roster;
 mod run;
+mod tally;
 mod workloads;
 
 use crate::testing::disk::{Fault, IgnoredSync};
 use crate::{fs, store};
-use run::{Action, Run, Sabotage, Shape, Tally};
+use roster::Shape;
+use run::{Action, Run, Sabotage};
+use tally::Tally;
 
 const SHAPES: [Shape; 4] = [Shape(4, 2), Shape(2, 2), Shape(4, 3), Shape(4, 4)];
 /// For each shape, a long run cuts the power at one moment in this many. Wide codes are slow to check.
@@ -59,20 +63,28 @@ fn cut_everywhere(
     workload: &workloads::Short,
     sabotage: Option<Sabotage>,
 ) -> Verdict<Tally> {
-    let mut run = Run::start(shape, seed, sabotage)?;
+    let mut run = Run::start(shape, 0, seed, sabotage)?;
     workload.setup.iter().try_for_each(|action| run.act(action))?;
     run.cut_one_in(1);
     workload.actions.iter().try_for_each(|action| run.act(action))?;
     Ok(run.tally())
 }
 
-/// Cuts the power here and there in a long workload with faults.
+/// Cuts the power here and there in a long workload with faults. Four in seven also change the members and the shape.
 fn cut_at_random(seed: u64, cut_one_in: u32) -> Verdict<Tally> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut run = Run::start(SHAPES[seed as usize % SHAPES.len()], seed, None)?;
+    let extra = [Some(0), None, Some(1), None, Some(0), None, Some(3)][seed as usize % 7];
+    let mut run = Run::start(SHAPES[seed as usize % SHAPES.len()], extra.unwrap_or(0), seed, None)?;
     run.act(&workloads::ANCHOR)?;
     run.cut_one_in(cut_one_in);
-    (0..200).try_for_each(|_| run.act(&workloads::random_action(&mut rng)))?;
+    for _ in 0..200 {
+        let pick = if extra.is_some() && rng.u8(..7) == 0 {
+            workloads::random_change
+        } else {
+            workloads::random_action
+        };
+        run.act(&pick(&mut rng))?;
+    }
     run.act(&Action::Heal)?;
     Ok(run.tally())
 }
@@ -114,6 +126,7 @@ fn power_cuts_at_random_among_faults() {
         if wanted.is_some() && (seed % 25 == 24 || seed % 8 < 2) {
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::ALL);
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::RESUMING);
+            tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::CHANGES);
             println!("seeds {first_seed} to {seed}: {tally:?}");
         }
         if tally.crash_states >= wanted.unwrap_or(700) {
@@ -132,6 +145,14 @@ fn scrubs_and_replacements_go_on_after_power_cuts() {
         println!("{shape:?}: {tally:?}");
         assert!(tally.resumed_scrubs >= 20 && tally.resumed_replacements >= 20, "{tally:?}");
     }
+}
+
+#[test]
+fn changes_of_members_and_shape_go_on_after_power_cuts() {
+    let tally = check_short(SHAPES[1], 1, &workloads::CHANGES);
+    println!("{tally:?}");
+    assert!(tally.resumed_changes >= 500 && tally.moved_bytes > 0, "{tally:?}");
+    assert!(tally.removals > 0 && tally.reshapes > 0, "{tally:?}");
 }
 
 #[test]
@@ -168,6 +189,7 @@ fn taking_out_any_safeguard_is_caught() {
         (SpareShards, SHAPES[0], workloads::SEAL_WHILE_CLOSED),
         (KeepOlderState, SHAPES[0], workloads::RESTORE),
         (FillBeforeSwitch, SHAPES[1], workloads::RETURN),
+        (CommitMoveFirst, SHAPES[1], workloads::ADD),
         (TakeBackOriginal, SHAPES[0], workloads::STAND_IN),
     ];
     for (safeguard, shape, workload) in cases {
@@ -202,7 +224,7 @@ fn a_full_member_whose_syncs_fail_does_not_stop_a_mount() {
     use harm::Harm::{Fill, Misbehave};
     let (data, failing) = (Action::Do(model::Change::Create), Misbehave(Fault::FailingSyncs));
     for seed in 0..40 {
-        let mut run = Run::start(SHAPES[1], seed, None).unwrap();
+        let mut run = Run::start(SHAPES[1], 0, seed, None).unwrap();
         let faults = [Fill, Fill, failing, failing].map(Action::Hurt);
         let actions =
             [data, Action::Sync].into_iter().chain(faults).chain([Action::CrashIn(&Action::Verify)]);

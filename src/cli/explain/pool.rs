@@ -2,7 +2,7 @@
 //!
 //! None of it may lead a person to delete or empty something that could be the last copy.
 
-use crate::error::{Error, Failure, Refusal, Unreadable, Warning};
+use crate::error::{Error, Failure, HoldUp, Refusal, Unreadable, Warning};
 
 pub fn store_error(error: &Error) -> String {
     let advice = match error {
@@ -15,6 +15,7 @@ pub fn store_error(error: &Error) -> String {
         Error::Unreadable(unreadable) => for_unreadable(unreadable),
         Error::Failed(failure) => for_failure(failure),
         Error::Refused(refusal) => for_refusal(refusal),
+        Error::HeldUp(hold_up) => Some(for_hold_up(*hold_up)),
         Error::Freed | Error::Corrupt(_) | Error::ReadOnly | Error::Io { .. } => None,
     };
     advice.map_or_else(|| error.to_string(), |advice| format!("{error}. {advice}"))
@@ -30,6 +31,16 @@ pub fn warning(warning: &Warning) -> String {
         | Warning::LeftUntouched { .. }
         | Warning::NewestStateIsWhole
         | Warning::Converted => warning.to_string(),
+    }
+}
+
+pub fn for_hold_up(hold_up: HoldUp) -> &'static str {
+    match hold_up {
+        HoldUp::MembersAway => "It goes on by itself once they are back, or have been replaced or removed.",
+        HoldUp::NoRoom => "It goes on by itself once you delete some files, or add a member.",
+        HoldUp::Unreadable => {
+            "It goes on by itself once the members that hold it are back, or the unreadable files are deleted."
+        }
     }
 }
 
@@ -77,7 +88,11 @@ fn for_refusal(refusal: &Refusal) -> Option<&'static str> {
         ScrubIsRunning => "`hadafs status` shows its progress.",
         ReplaceIsRunning => "Wait for that to finish.",
         HoldsLastCopy(_) => "Try again when it answers, or detach its disk to go on without it.",
+        TooFewMembers { .. } => "Add members, or choose a shape with fewer shards.",
+        TooLittleRoom { .. } | NoRoomToRewrite { .. } => "Delete some files, or add a member, first.",
         Shape { .. }
+        | NoSuchCode(_)
+        | TooManyMembers(_)
         | SegmentSize { .. }
         | NoOlderState
         | NotMember { .. }

@@ -1,8 +1,10 @@
 //! What an administrator should do about a status.
 
 use super::text::member_name;
+use crate::cli::explain;
 use crate::cli::output::shell_word;
 use crate::control::Report;
+use crate::format::Role;
 use crate::store::{MemberState, MemberStatus, PoolState, Status, UNKNOWN_PATH};
 
 fn is_present(member: &MemberStatus) -> bool {
@@ -10,9 +12,11 @@ fn is_present(member: &MemberStatus) -> bool {
     matches!(member.state, Healthy | Stale | Rebuilding | Full | Denied)
 }
 
-/// Whether at least k members answer. With fewer, a pool is still only degraded if the rest may just be slow.
+/// Whether no more members are away than may be. With more, a pool is still only degraded if they may just be slow.
 pub fn has_enough_members(status: &Status) -> bool {
-    status.members.iter().filter(|member| is_present(member)).count() >= status.data_shards
+    let is_needed = |member: &&MemberStatus| member.role != Role::Out;
+    status.members.iter().filter(is_needed).filter(|member| !is_present(member)).count()
+        <= status.least_parity_shards.unwrap_or(status.parity_shards)
 }
 
 pub fn steps(report: &Report) -> Vec<String> {
@@ -55,6 +59,12 @@ pub fn steps(report: &Report) -> Vec<String> {
     } else if any_is(MemberState::Stale) && !has_losses {
         steps.push(format!("Stale members catch up by themselves, unless rebuild=manual. To start now: hadafs rebuild {mount_point}"));
     }
+    for (work, moves) in [("move", &status.rebalance), ("reshape", &status.reshape)] {
+        let hold_up = moves.as_ref().and_then(|moves| moves.held_up);
+        steps.extend(
+            hold_up.map(|why| format!("The {work} is held up: {why}. {}", explain::for_hold_up(why))),
+        );
+    }
     steps.extend(status.members.iter().filter_map(|member| for_member(member, &mount_point)));
     steps
 }
@@ -68,6 +78,10 @@ fn for_member(member: &MemberStatus, mount_point: &str) -> Option<String> {
     let replace = format!("hadafs replace {mount_point} {} NEW", shell_word(path));
     let rebuild = format!("hadafs rebuild {mount_point}");
     let step = match member.state {
+        _ if member.leaving => return None,
+        _ if member.role == Role::Out && !is_present(member) => {
+            format!("bring it back, or if it is gone for good, run: hadafs remove {mount_point} {}", shell_word(path))
+        }
         MemberState::Healthy | MemberState::Stale | MemberState::Rebuilding => {
             let has_had_errors = [member.read_errors, member.write_errors, member.checksum_errors] != [0; 3];
             has_had_errors.then(|| format!("it has had errors. If they keep coming, run: {replace}"))?

@@ -1,7 +1,7 @@
 //! The status in the Prometheus text format. Every sample has the label `pool`.
 
 use crate::control::Report;
-use crate::store::{MemberState, MemberStatus, PoolState};
+use crate::store::{MemberState, MemberStatus, MoveStatus, PoolState};
 
 pub fn render(report: &Report) -> String {
     let status = &report.status;
@@ -62,6 +62,18 @@ pub fn render(report: &Report) -> String {
     );
 
     members(&mut page, &status.members);
+    let remaining_bytes =
+        |moves: &Option<MoveStatus>| moves.as_ref().map_or(0.0, |it| it.remaining_bytes as f64);
+    page.single(
+        "rebalance_remaining_bytes",
+        "Shards still to move between members.",
+        remaining_bytes(&status.rebalance),
+    );
+    page.single(
+        "reshape_remaining_bytes",
+        "Data still to be given the new shape.",
+        remaining_bytes(&status.reshape),
+    );
 
     page.single(
         "rebuild_running",
@@ -113,8 +125,11 @@ pub fn render(report: &Report) -> String {
 fn members(page: &mut Page, members: &[MemberStatus]) {
     // The `member` label is the slot, which tells apart members whose paths are unknown.
     let labelled = || {
-        members.iter().enumerate().map(|(slot, member)| {
-            (vec![("member", slot.to_string()), ("path", member.path.clone().unwrap_or_default())], member)
+        members.iter().map(|member| {
+            (
+                vec![("member", member.slot.to_string()), ("path", member.path.clone().unwrap_or_default())],
+                member,
+            )
         })
     };
     let states = labelled()
@@ -126,6 +141,8 @@ fn members(page: &mut Page, members: &[MemberStatus]) {
     each("member_healthy", "1 if the member holds all it should.", |member| {
         (member.state == MemberState::Healthy).into()
     });
+    each("member_used_bytes", "The shards and pages that belong on the member.", |member| member.used_bytes);
+    each("member_unusable_bytes", "Space that too few other members match.", |member| member.unusable_bytes);
     each("member_missing_bytes", "What the member lacks.", |member| member.missing_bytes);
     each("member_read_errors_total", "Reads that failed.", |member| member.read_errors);
     each("member_write_errors_total", "Writes that failed.", |member| member.write_errors);

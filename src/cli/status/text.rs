@@ -6,7 +6,8 @@ use super::{advice, verdict};
 use crate::cli::Exit;
 use crate::cli::output::{BAD, BOLD, GOOD, POOR, count, duration};
 use crate::control::Report;
-use crate::store::{MemberState, MemberStatus, PoolState, RebuildStatus, ScrubStatus};
+use crate::format::Role;
+use crate::store::{MemberState, MemberStatus, MoveStatus, PoolState, RebuildStatus, ScrubStatus};
 use crate::text::{one_line, size};
 
 /// More would push the summary off the screen.
@@ -24,7 +25,7 @@ pub fn render(report: &Report) -> String {
     join(blocks)
 }
 
-/// What a rebuild, scrub or replacement prints when it ends. Unlike `render`, it lists every unreadable file.
+/// What a job prints when it ends. Unlike `render`, it lists every unreadable file.
 pub fn render_outcome(summary: Vec<String>, report: &Report) -> String {
     let ill = if verdict(report) == Exit::Done { Vec::new() } else { members(report) };
     join([
@@ -122,6 +123,12 @@ fn figures(report: &Report) -> Vec<String> {
                 .as_ref()
                 .map(|copy| format!("copied {}", fraction(copy.copied_bytes, copy.total_bytes))),
         ),
+        (
+            "unusable",
+            waste(status.members.iter().map(|member| member.unusable_bytes).sum(), status.lacking_bytes),
+        ),
+        ("balance", status.rebalance.as_ref().map(|moves| moving(moves, "moved"))),
+        ("reshape", status.reshape.as_ref().map(|moves| moving(moves, "rewrote"))),
         ("rebuild", status.rebuild.as_ref().map(rebuild)),
         ("reads", status.rebuild.as_ref().and_then(rebuild_reads)),
         ("scrub", Some(status.scrub.as_ref().map_or("never".to_owned(), scrub))),
@@ -132,6 +139,27 @@ fn figures(report: &Report) -> Vec<String> {
 pub fn fraction(done_bytes: u64, total_bytes: u64) -> String {
     let percent = (u128::from(done_bytes) * 100).checked_div(total_bytes.into()).unwrap_or(0).min(100);
     format!("{} of {} ({percent}%)", size(done_bytes), size(total_bytes))
+}
+
+/// Says how much of the members' space cannot be used, if any, and what would free it.
+pub fn waste(unusable_bytes: u64, lacking_bytes: u64) -> Option<String> {
+    (unusable_bytes > 0).then(|| {
+        format!(
+            "{} of the largest members cannot be used, because the others are too small. Adding {} in members no \
+             larger than those would free it, and a shape with fewer shards may.",
+            size(unusable_bytes),
+            size(lacking_bytes)
+        )
+    })
+}
+
+fn moving(moves: &MoveStatus, verb: &str) -> String {
+    let done = fraction(moves.moved_bytes, moves.moved_bytes.saturating_add(moves.remaining_bytes));
+    match moves.held_up {
+        Some(hold_up) => format!("held up at {done}, because {hold_up}"),
+        None if moves.running => format!("running, {done}"),
+        None => format!("{verb} {} in {}", size(moves.moved_bytes), duration(moves.elapsed_seconds)),
+    }
 }
 
 pub fn rebuild(rebuild: &RebuildStatus) -> String {
@@ -188,8 +216,8 @@ pub fn member_name(member: &MemberStatus) -> &str {
 
 fn members(report: &Report) -> Vec<String> {
     let heading = format!(
-        "{:<12} {:>11} {:>9} {:>9} {:>12}  MEMBER",
-        "STATE", "LACKS", "READ-ERR", "WRITE-ERR", "CHECKSUM-ERR"
+        "{:<12} {:>11} {:>9} {:>9} {:>12} {:>11} {:>11}  MEMBER",
+        "STATE", "LACKS", "READ-ERR", "WRITE-ERR", "CHECKSUM-ERR", "USED", "SIZE"
     );
     let mut lines = vec![format!("{BOLD}{heading}{BOLD:#}")];
     for member in &report.status.members {
@@ -199,14 +227,17 @@ fn members(report: &Report) -> Vec<String> {
             _ => BAD,
         };
         lines.push(format!(
-            "{style}{:<12}{style:#} {:>11} {:>9} {:>9} {:>12}  {}",
+            "{style}{:<12}{style:#} {:>11} {:>9} {:>9} {:>12} {:>11} {:>11}  {}",
             member.state.to_string(),
             if member.missing_bytes == 0 { "-".to_owned() } else { size(member.missing_bytes) },
             member.read_errors,
             member.write_errors,
             member.checksum_errors,
+            size(member.used_bytes),
+            member.size_bytes.map_or("-".to_owned(), size),
             member_name(member),
         ));
+        lines.extend(standing(member).map(|standing| format!("  {standing}")));
         if !member.detail.is_empty() {
             lines.push(format!("  {}", one_line(&member.detail)));
         }
@@ -215,6 +246,17 @@ fn members(report: &Report) -> Vec<String> {
         report.warnings.iter().map(|warning| format!("{POOR}warning:{POOR:#} {}", one_line(warning))),
     );
     lines
+}
+
+/// Its part in the pool, unless that is the usual one.
+fn standing(member: &MemberStatus) -> Option<&'static str> {
+    match member.role {
+        _ if member.leaving => Some("it is being removed"),
+        Role::Active | Role::Vacant => None,
+        Role::Joining => Some("it is joining the pool"),
+        Role::Draining => Some("it stayed away, so its shards are being regenerated on the others"),
+        Role::Out => Some("it holds nothing that the pool needs, and joins when it is here"),
+    }
 }
 
 fn unreadable(report: &Report, limit: usize) -> Vec<String> {

@@ -57,7 +57,7 @@ pub fn reclaimable_bytes(store: &Store) -> u64 {
 /// The segments to empty in one round, among those that `is_untried`.
 pub fn choose(store: &Store, pace: Pace, is_untried: impl Fn(&SegmentUsage) -> bool) -> Vec<SegmentUsage> {
     let Totals { live_bytes, gain_bytes: dead_bytes, .. } = store.mover().movable_totals(pace.need());
-    let room_bytes = store.space().cleaner_bytes.min(ROUND_SEGMENTS * store.shape().segment_bytes);
+    let room_bytes = store.space().cleaner_bytes.min(ROUND_SEGMENTS * store.segment_bytes());
     if room_bytes == 0 || pace == Pace::Busy && dead_bytes <= live_bytes {
         return Vec::new();
     }

@@ -2,8 +2,10 @@
 
 use std::io::IoSlice;
 
+use hadafs::code::Code;
+
 use super::*;
-use crate::format::{Epoch, FileNumber, Incarnation, PoolId, Shape, Slot};
+use crate::format::{Epoch, FileNumber, Geometry, Incarnation, Origin, PoolId, Slot};
 use crate::testing::disk::SimHost;
 
 const EPOCH: Epoch = Epoch { counter: 1, id: 7 };
@@ -17,8 +19,8 @@ fn journal(first: u64) -> FileName {
 }
 
 fn open(host: &Arc<SimHost>) -> Directory {
-    let shape = Shape { pool: PoolId(1), data_shards: 4, parity_shards: 2, segment_bytes: 64 << 10 };
-    let label = Label { shape, slot: Slot(0), incarnation: Incarnation(0) };
+    let origin = Origin { pool: PoolId(1), full: Geometry::new(&Code::new(4, 2).unwrap(), 512) };
+    let label = Label { origin, slot: Slot(0), incarnation: Incarnation(0) };
     Directory::open(host.clone(), &Survey::take(&**host, &SimHost::path(0)).unwrap(), label).unwrap()
 }
 

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::format::{FileName, Label, Root, Shape, Trail};
+use crate::format::{FileName, Label, Origin, Root, Trail};
 use crate::member::{self, Directory, Foreign, Host, IoQueue, Patience, Survey};
 use crate::pool::Options;
 use crate::pool::verdict::{read_newest_root, read_trail};
@@ -40,11 +40,10 @@ impl Inspection {
                     survey = Survey::take(&*host, path)?;
                     let fresh = Directory::open(host.clone(), &survey, label)?;
                     fresh.take_lock_from(&locker);
-                    (root, damaged_root) = read_newest_root(&*host, &survey, label.shape.pool)?;
+                    (root, damaged_root) = read_newest_root(&*host, &survey, label.origin)?;
                     directory = Some(fresh);
                 }
             }
-            root = root.filter(|root| root.members.len() == label.shape.members());
         }
         let trail =
             if directory.is_some() { read_trail(&*host, &survey, root.as_ref())? } else { Trail::default() };
@@ -60,14 +59,14 @@ impl Candidate {
     /// Whether its own root records it at this path. If so, it is no copy and has not been moved.
     pub fn is_where_it_was(&self) -> bool {
         let root = self.inspection.as_ref().ok().and_then(|inspection| inspection.root.as_ref());
-        root.zip(self.label())
-            .is_some_and(|(root, label)| root.members[label.slot.index()].path.as_ref() == Some(&self.path))
+        let record = root.zip(self.label()).and_then(|(root, label)| root.members.get(label.slot.index()));
+        record.is_some_and(|record| record.path.as_ref() == Some(&self.path))
     }
 
     /// What was seen, if it is an unlocked member of this pool.
-    pub fn member_of(&self, shape: Shape) -> Option<(Label, &Inspection)> {
+    pub fn member_of(&self, origin: Origin) -> Option<(Label, &Inspection)> {
         let inspection = self.inspection.as_ref().ok().filter(|inspection| inspection.directory.is_some())?;
-        Some((self.label().filter(|label| label.shape == shape)?, inspection))
+        Some((self.label().filter(|label| label.origin == origin)?, inspection))
     }
 }
 
@@ -94,15 +93,16 @@ pub fn inspect(
 }
 
 /// Why a directory is not taken as a member.
-pub fn why_not_member(candidate: &Candidate, shape: Shape, root: &Root) -> Foreign {
+pub fn why_not_member(candidate: &Candidate, origin: Origin, root: &Root) -> Foreign {
     let inspection = match &candidate.inspection {
         Ok(inspection) => inspection,
         Err(error) => return Foreign::Unreadable(error.to_string()),
     };
     match inspection.survey.label {
         Err(why) => Foreign::Elsewhere(why),
-        Ok(label) if label.shape != shape => Foreign::OtherPool,
+        Ok(label) if label.origin != origin => Foreign::OtherPool,
         Ok(_) if root.history.has_diverged_from(&inspection.trail) => Foreign::Diverged,
+        Ok(label) if root.membership.standing(label.slot).has_removed(label.incarnation) => Foreign::Removed,
         Ok(label) if label.incarnation < root.members[label.slot.index()].incarnation => Foreign::Replaced,
         Ok(_) => Foreign::SecondCopy,
     }

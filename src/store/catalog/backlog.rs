@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 
 use super::{Contents, Inventory, Item};
-use crate::format::{FileNumber, Position, SegmentId, Set, Slot};
+use crate::format::{FileNumber, Position, SegmentId, Slot, SlotSet};
 
 /// With more than this behind it the cursor goes back instead, and some items are copied twice.
 const MAX_BEHIND: usize = 4096;
@@ -75,7 +75,7 @@ impl Backlog {
     }
 
     /// Notes that these slots have a file of the item which may not have been copied.
-    pub fn add(&self, item: Item, holders: Set) {
+    pub fn add(&self, item: Item, holders: SlotSet) {
         if let Some(Remainder { slot, cursor, behind, .. }) = &mut *self.0.lock()
             && holders.contains(slot.index())
             && item < *cursor
@@ -128,13 +128,13 @@ mod tests {
     fn nothing_behind_the_cursor_is_forgotten_however_much_there_is() {
         let (backlog, segment) = (Backlog::default(), |id| Item::Segment(SegmentId(id)));
         backlog.start(Slot(1), segment(10_000));
-        backlog.add(segment(5), Set::first(1));
-        backlog.add(segment(10_000), Set::ALL);
+        backlog.add(segment(5), SlotSet::first(1));
+        backlog.add(segment(10_000), SlotSet::ALL);
         assert_eq!(backlog.behind(), []);
 
         let mut added: Vec<_> = (0..5000).map(|id| segment(2 * id)).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut added);
-        added.iter().for_each(|&item| backlog.add(item, Set::ALL));
+        added.iter().for_each(|&item| backlog.add(item, SlotSet::ALL));
         let (cursor, behind) = (backlog.cursor(), backlog.behind());
         assert_eq!(behind.len(), MAX_BEHIND);
         assert!(added.iter().all(|item| *item >= cursor || behind.binary_search(item).is_ok()));

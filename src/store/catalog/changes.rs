@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Catalog, Contents, Item};
 use crate::format::table::TableEdit;
-use crate::format::{Epoch, FileName, Geometry, Layout, Root, SegmentId, SegmentRecord, Sequence, Set, Slot};
+use crate::format::{Epoch, FileName, Layout, Root, SegmentId, SegmentRecord, Sequence, Slot, SlotSet};
 use crate::store::batch::Cut;
 use crate::store::unsealed::Unsealed;
 
@@ -48,7 +48,7 @@ pub fn plan_table(catalog: &Catalog) -> TableEdit {
         assert!(!usage.all_unsealed().any(|(id, _)| is_logged(id)), "a checkpoint's segments are sealed");
         (roots.current().clone(), Vec::from_iter(roots.stale_chunks()))
     });
-    TableEdit::plan(&root.table, stale.into_iter(), catalog.geometry(), |ids, out| {
+    TableEdit::plan(&root.table, stale.into_iter(), |ids, out| {
         catalog
             .read(|contents| out.extend(contents.sealed_records(ids).filter(|record| record.live_bytes > 0)));
     })
@@ -58,18 +58,18 @@ pub fn plan_table(catalog: &Catalog) -> TableEdit {
 #[derive(Default)]
 #[must_use]
 pub struct Obsolete {
-    /// Segments, of which each member may hold its own shard.
-    pub segments: Vec<(SegmentId, Layout)>,
+    /// Segments, each with its layout if any shard of it may have been written.
+    pub segments: Vec<(SegmentId, Option<Layout>)>,
     /// Files, each with the slots that may hold it.
-    pub files: Vec<(FileName, Set)>,
+    pub files: Vec<(FileName, SlotSet)>,
     /// Slots whose members may hold more, which only a listing can find.
-    pub to_list: Set,
+    pub to_list: SlotSet,
 }
 
 impl Obsolete {
     /// Files that any member may hold.
     pub fn files(names: impl IntoIterator<Item = FileName>) -> Self {
-        Self { files: names.into_iter().map(|name| (name, Set::ALL)).collect(), ..Self::default() }
+        Self { files: names.into_iter().map(|name| (name, SlotSet::ALL)).collect(), ..Self::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,28 +77,22 @@ impl Obsolete {
     }
 
     pub fn names_on(&self, slot: Slot) -> Vec<FileName> {
-        let shards = self.segments.iter().map(|(id, layout)| layout.file_name(*id, slot));
+        let shards = self.segments.iter().filter_map(|(id, layout)| layout.as_ref()?.file_name(*id, slot));
         shards
             .chain(self.files.iter().filter(|(_, slots)| slots.contains(slot.index())).map(|(name, _)| *name))
             .collect()
     }
 }
 
-pub(super) fn remove_segments(
-    contents: &mut Contents,
-    ours: Epoch,
-    full: Geometry,
-    ids: Vec<SegmentId>,
-) -> Obsolete {
+pub(super) fn remove_segments(contents: &mut Contents, ids: Vec<SegmentId>) -> Obsolete {
     let mut obsolete = Obsolete::default();
     for id in ids {
         // A seal that failed may have left some shards.
-        let unsealed = || Layout::rotated(ours, id, full);
-        let layout = contents.inventory.segment(id).map_or_else(unsealed, |(layout, _)| layout);
+        let layout = contents.inventory.layout(id).or(contents.transit.end(id));
         obsolete.segments.push((id, layout));
-        obsolete.files.extend(
-            contents.spares.take_segment(id).into_iter().map(|home| (layout.file_name(id, home), Set::ALL)),
-        );
+        let spared =
+            contents.spares.take_segment(id).into_iter().filter_map(|home| layout?.file_name(id, home));
+        obsolete.files.extend(spared.map(|name| (name, SlotSet::ALL)));
         contents.remove(Item::Segment(id));
     }
     obsolete

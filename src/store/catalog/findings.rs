@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Item;
-use crate::format::{SavedJobs, ScrubRecord, SegmentId, Set, Span};
+use crate::format::{SavedJobs, ScrubRecord, SegmentId, SlotSet, Span};
 
 #[derive(Default)]
 pub struct Findings {
@@ -17,7 +17,7 @@ pub struct Findings {
     /// Bytes whose shards disagreed in the last scrub. They can be read, and may be wrong.
     disputed: BTreeMap<SegmentId, Vec<Span>>,
     /// Segments that were searched for lost bytes, each with the slots that then had it intact.
-    searched: BTreeMap<SegmentId, Set>,
+    searched: BTreeMap<SegmentId, SlotSet>,
     last_scrub: Option<ScrubRecord>,
     /// As the next root should have them.
     jobs: SavedJobs,
@@ -41,7 +41,7 @@ impl Findings {
         self.lost.values().chain(self.disputed.values()).flatten().copied()
     }
 
-    pub fn was_searched(&self, id: SegmentId, sources: Set) -> bool {
+    pub fn was_searched(&self, id: SegmentId, sources: SlotSet) -> bool {
         self.searched.get(&id) == Some(&sources)
     }
 
@@ -98,7 +98,7 @@ impl Findings {
         set_spans(&mut self.disputed, id, spans);
     }
 
-    pub(super) fn note_searched(&mut self, id: SegmentId, sources: Option<Set>) {
+    pub(super) fn note_searched(&mut self, id: SegmentId, sources: Option<SlotSet>) {
         match sources {
             Some(sources) => self.searched.insert(id, sources),
             None => self.searched.remove(&id),

@@ -1,15 +1,18 @@
 //! The page files and sealed segments of a pool, and which members hold a file of each.
+//!
+//! Every member should have each page file. A segment's shards belong on its homes.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 
+use super::entry::{Entry, Lack, Styles};
 use super::segment_map::{ClassIndex, SegmentMap};
 use crate::format::{
-    Chunk, FileName, FileNumber, Geometry, Layout, MAX_MEMBERS, PageFile, SegmentId, Set, Slot,
+    BySlot, Chunk, FileName, FileNumber, Geometry, Layout, PageFile, SegmentId, Slot, SlotSet,
 };
 use crate::member::PAGE_BYTES;
 
-/// Something of which every member should hold a file. Page files sort first, since they are needed most.
+/// Something that members hold files of. Page files sort first, since they are needed most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Item {
     Pages(FileNumber),
@@ -19,50 +22,17 @@ pub enum Item {
 /// The slots that have an item's file, and those among them whose file is damaged but still worth reading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Holding {
-    pub held: Set,
-    pub damaged: Set,
+    pub held: SlotSet,
+    pub damaged: SlotSet,
 }
 
 impl Holding {
-    pub fn by(held: Set) -> Self {
-        Self { held, damaged: Set::EMPTY }
+    pub fn by(held: SlotSet) -> Self {
+        Self { held, damaged: SlotSet::EMPTY }
     }
 
-    pub fn intact(self) -> Set {
+    pub fn intact(self) -> SlotSet {
         self.held.minus(self.damaged)
-    }
-}
-
-/// A sealed segment, in twelve bytes.
-#[derive(Clone, Copy)]
-struct Entry {
-    /// Its number among the [`Placements`].
-    placement: u32,
-    row_bytes: u32,
-    holding: Holding,
-}
-
-/// Layouts without their row size. Each mount uses only a few.
-#[derive(Default)]
-struct Placements {
-    by_number: Vec<Layout>,
-    numbers: HashMap<Layout, u32>,
-}
-
-impl Placements {
-    fn entry(&mut self, mut layout: Layout, holding: Holding) -> Entry {
-        let row_bytes = std::mem::take(&mut layout.row_bytes);
-        let placement = *self.numbers.entry(layout).or_insert_with(|| {
-            self.by_number.push(layout);
-            self.by_number.len() as u32 - 1
-        });
-        Entry { placement, row_bytes, holding }
-    }
-
-    fn layout(&self, entry: Entry) -> Layout {
-        let mut layout = self.by_number[entry.placement as usize];
-        layout.row_bytes = entry.row_bytes;
-        layout
     }
 }
 
@@ -70,70 +40,96 @@ fn on_disk(file_bytes: usize) -> u64 {
     file_bytes.next_multiple_of(PAGE_BYTES) as u64
 }
 
+/// The space that a segment takes in each of its homes.
+pub fn shard_bytes(geometry: Geometry) -> u64 {
+    on_disk(geometry.file_bytes())
+}
+
+/// Sums for one slot.
+#[derive(Default)]
+struct Load {
+    /// Of the shards that belong on it, and how many of those it has.
+    assigned_bytes: u64,
+    held_shards: u64,
+    /// Of its shards and page files.
+    intact_bytes: u64,
+}
+
 pub struct Inventory {
     full: Geometry,
     page_files: BTreeMap<FileNumber, (PageFile, Holding)>,
     segments: SegmentMap<Entry>,
-    placements: Placements,
-    /// The segments, by the slots that have them intact.
-    by_intact: ClassIndex<Set>,
+    styles: Styles,
+    by_lack: ClassIndex<Lack>,
+    /// The segments that a reshape has yet to rewrite, by their data and parity shards.
+    outdated: ClassIndex<(usize, usize)>,
+    outdated_bytes: u64,
     /// Segments whose layout or damage the journal has yet to record.
     unlogged: BTreeSet<SegmentId>,
     sealed_bytes: u64,
-    member_bytes: u64,
-    intact_bytes: [u64; MAX_MEMBERS],
+    page_bytes: u64,
+    loads: BySlot<Load>,
 }
 
 impl Inventory {
     pub(super) fn new(full: Geometry) -> Self {
+        let (page_files, segments, styles, by_lack, outdated, unlogged, loads) = Default::default();
+        let (outdated_bytes, sealed_bytes, page_bytes) = (0, 0, 0);
         Self {
             full,
-            page_files: BTreeMap::new(),
-            segments: SegmentMap::default(),
-            placements: Placements::default(),
-            by_intact: ClassIndex::default(),
-            unlogged: BTreeSet::new(),
-            sealed_bytes: 0,
-            member_bytes: 0,
-            intact_bytes: [0; MAX_MEMBERS],
+            page_files,
+            segments,
+            styles,
+            by_lack,
+            outdated,
+            outdated_bytes,
+            unlogged,
+            sealed_bytes,
+            page_bytes,
+            loads,
         }
     }
 
-    pub(super) fn full(&self) -> Geometry {
-        self.full
+    /// The items of which one of `slots` should have an intact file and has none, without a walk of the others. Page
+    /// files come first, and then the segments that could lose the fewest more of the members `online`.
+    pub fn lacking_on(&self, slots: SlotSet, online: SlotSet) -> impl Iterator<Item = (Item, Holding)> {
+        let pages = self.page_items().filter(move |(_, holding)| !slots.minus(holding.intact()).is_empty());
+        let segments = self.segments_lacking(online, move |lack| !lack.slots.and(slots).is_empty());
+        pages.chain(segments.map(|(id, entry)| (Item::Segment(id), entry.holding())))
     }
 
-    pub fn geometry(&self, layout: Layout) -> Geometry {
-        layout.geometry(self.full)
-    }
-
-    /// The items whose intact slots pass `test`, without a walk of the others. Page files come first, and then the
-    /// segments that have the fewest intact shards `among` these slots.
-    pub fn items_where(
-        &self,
-        among: Set,
-        test: impl Fn(Set) -> bool,
-    ) -> impl Iterator<Item = (Item, Holding)> {
-        let mut classes: Vec<_> = self.by_intact.classes().filter(|&intact| test(intact)).collect();
-        classes.sort_by_key(|intact| intact.and(among).len());
-        let segments = classes.into_iter().flat_map(|intact| {
-            let near = self.by_intact.chunks_with(intact).flat_map(|chunk| self.segments.in_chunk(chunk));
-            near.filter(move |(_, entry)| entry.holding.intact() == intact)
+    /// The items that have too few intact files `among` these slots to be read. Page files come first.
+    pub fn short_among(&self, among: SlotSet) -> impl Iterator<Item = Item> {
+        let pages = self.page_items().filter(move |(_, holding)| holding.intact().and(among).is_empty());
+        let others = self.assigned_slots().minus(among);
+        let segments =
+            self.segments_lacking(among, move |lack| lack.slots.or(others).len() > lack.parity_shards);
+        let segments = segments.filter(move |&(_, entry)| {
+            entry.intact().and(entry.homes.shards_on(among)).len()
+                < self.styles.layout(entry).geometry.data_shards
         });
-        let pages = self.page_items().filter(move |(_, holding)| test(holding.intact()));
-        pages.chain(segments.map(|(id, entry)| (Item::Segment(id), entry.holding)))
+        pages.map(|(item, _)| item).chain(segments.map(|(id, _)| Item::Segment(id)))
     }
 
-    /// In order.
-    #[cfg(test)]
-    pub fn items(&self) -> impl Iterator<Item = (Item, Holding)> {
-        self.items_from(Item::Pages(FileNumber(0)))
+    fn segments_lacking(
+        &self,
+        online: SlotSet,
+        test: impl Fn(&Lack) -> bool,
+    ) -> impl Iterator<Item = (SegmentId, Entry)> {
+        let mut classes: Vec<_> = self.by_lack.classes().filter(test).collect();
+        let away = self.assigned_slots().minus(online);
+        classes.sort_by_key(|lack| lack.parity_shards as isize - lack.slots.or(away).len() as isize);
+        classes.into_iter().flat_map(move |lack| {
+            let near = self.by_lack.chunks_with(lack).flat_map(|chunk| self.segments.in_chunk(chunk));
+            near.filter(move |&(_, entry)| self.styles.lack(entry) == lack)
+        })
     }
 
     /// In order, from `first` on.
     pub fn items_from(&self, first: Item) -> impl Iterator<Item = (Item, Holding)> {
         let first_id = if let Item::Segment(id) = first { id } else { SegmentId(0) };
-        let segments = self.segments.range(first_id..).map(|(id, entry)| (Item::Segment(id), entry.holding));
+        let segments =
+            self.segments.range(first_id..).map(|(id, entry)| (Item::Segment(id), entry.holding()));
         self.page_items().filter(move |(item, _)| *item >= first).chain(segments)
     }
 
@@ -146,7 +142,30 @@ impl Inventory {
         &self,
         ids: impl RangeBounds<SegmentId>,
     ) -> impl Iterator<Item = (SegmentId, Layout, Holding)> {
-        self.segments.range(ids).map(|(id, entry)| (id, self.placements.layout(entry), entry.holding))
+        self.segments.range(ids).map(|(id, entry)| (id, self.styles.layout(entry), entry.holding()))
+    }
+
+    /// The segments that have another shape than new ones get.
+    pub fn outdated_segments(&self) -> impl Iterator<Item = (SegmentId, Layout)> {
+        self.outdated.classes().flat_map(move |code| {
+            let near = self.outdated.chunks_with(code).flat_map(|chunk| self.segments.in_chunk(chunk));
+            let near = near.map(|(id, entry)| (id, self.styles.layout(entry)));
+            near.filter(move |(_, layout)| self.outdated_code(layout.geometry) == Some(code))
+        })
+    }
+
+    /// The data and parity shards of each code that those have.
+    pub fn outdated_codes(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.outdated.classes()
+    }
+
+    /// The user bytes that they have room for.
+    pub fn outdated_bytes(&self) -> u64 {
+        self.outdated_bytes
+    }
+
+    fn outdated_code(&self, geometry: Geometry) -> Option<(usize, usize)> {
+        (!self.full.includes(geometry)).then_some((geometry.data_shards, geometry.parity_shards))
     }
 
     pub fn page_file(&self, number: FileNumber) -> Option<(PageFile, Holding)> {
@@ -154,48 +173,57 @@ impl Inventory {
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<(Layout, Holding)> {
-        self.segments.get(id).map(|entry| (self.placements.layout(entry), entry.holding))
+        self.segments.get(id).map(|entry| (self.styles.layout(entry), entry.holding()))
+    }
+
+    pub fn layout(&self, id: SegmentId) -> Option<Layout> {
+        self.segments.get(id).map(|entry| self.styles.layout(entry))
     }
 
     pub fn holding(&self, item: Item) -> Option<Holding> {
         match item {
             Item::Pages(number) => Some(self.page_file(number)?.1),
-            Item::Segment(id) => Some(self.segment(id)?.1),
+            Item::Segment(id) => Some(self.segments.get(id)?.holding()),
         }
     }
 
+    /// Those of `slots` that should have an intact file of the item, and have none.
+    pub fn lacking_among(&self, item: Item, slots: SlotSet) -> SlotSet {
+        let lacking = match item {
+            Item::Pages(number) => self.page_file(number).map(|(_, holding)| slots.minus(holding.intact())),
+            Item::Segment(id) => self.segments.get(id).map(|entry| slots.and(self.styles.lack(entry).slots)),
+        };
+        lacking.unwrap_or_default()
+    }
+
+    /// The file of the item that belongs on a slot, if any does.
     pub fn file_name(&self, item: Item, slot: Slot) -> Option<FileName> {
         match item {
             Item::Pages(number) => Some(self.page_file(number)?.0.name(number)),
-            Item::Segment(id) => Some(self.segment(id)?.0.file_name(id, slot)),
+            Item::Segment(id) => self.layout(id)?.file_name(id, slot),
         }
     }
 
     /// The sealed segment that a file is a shard of, and the slot that the shard belongs on.
     pub fn home_of(&self, name: FileName) -> Option<(SegmentId, Slot)> {
-        let FileName::Shard { epoch, segment, shard } = name else { return None };
-        let (layout, _) = self.segment(segment)?;
-        (layout.epoch == epoch && usize::from(shard) < self.full.shards())
-            .then(|| (segment, layout.slot(shard.into())))
+        let id = name.segment()?;
+        Some((id, self.layout(id)?.home_of(name)?))
     }
 
     /// How many intact files it takes to read an item.
     pub fn files_needed(&self, item: Item) -> usize {
-        if matches!(item, Item::Pages(_)) { 1 } else { self.full.data_shards }
+        match item {
+            Item::Pages(_) => 1,
+            Item::Segment(id) => self.layout(id).map_or(self.full, |layout| layout.geometry).data_shards,
+        }
     }
 
-    /// The space that an item takes in each member.
+    /// The space that an item takes in each member that has a file of it.
     pub fn item_bytes(&self, item: Item) -> u64 {
-        let file_bytes = match item {
-            Item::Pages(number) => self.page_file(number).map(|(file, _)| file.file_bytes()),
-            Item::Segment(id) => self.segment(id).map(|(layout, _)| self.geometry(layout).file_bytes()),
-        };
-        on_disk(file_bytes.unwrap_or(0))
-    }
-
-    /// The space that a segment with this layout takes in each member.
-    pub fn shard_bytes(&self, layout: Layout) -> u64 {
-        on_disk(self.geometry(layout).file_bytes())
+        match item {
+            Item::Pages(number) => self.page_file(number).map_or(0, |(file, _)| on_disk(file.file_bytes())),
+            Item::Segment(id) => self.layout(id).map_or(0, |layout| shard_bytes(layout.geometry)),
+        }
     }
 
     /// The user bytes that the sealed segments have room for.
@@ -203,17 +231,32 @@ impl Inventory {
         self.sealed_bytes
     }
 
-    /// What each member should hold, journal and root aside.
-    pub fn member_bytes(&self) -> u64 {
-        self.member_bytes
+    /// What the page files take in each member.
+    pub fn page_bytes(&self) -> u64 {
+        self.page_bytes
+    }
+
+    /// Of the shards that belong on a slot.
+    pub fn assigned_bytes(&self, slot: Slot) -> u64 {
+        self.loads[slot].assigned_bytes
+    }
+
+    /// The slots that any shard belongs on.
+    pub fn assigned_slots(&self) -> SlotSet {
+        self.loads.slots_where(|load| load.assigned_bytes > 0)
+    }
+
+    /// What a member should hold, journal and root aside.
+    pub fn member_bytes(&self, slot: Slot) -> u64 {
+        self.page_bytes + self.assigned_bytes(slot)
     }
 
     pub fn intact_bytes(&self, slot: Slot) -> u64 {
-        self.intact_bytes[slot.index()]
+        self.loads[slot].intact_bytes
     }
 
     pub fn missing_bytes(&self, slot: Slot) -> u64 {
-        self.member_bytes - self.intact_bytes(slot)
+        self.member_bytes(slot) - self.intact_bytes(slot)
     }
 
     /// Whether the journal has yet to record some segment's layout or damage.
@@ -229,162 +272,142 @@ impl Inventory {
         std::mem::take(&mut self.unlogged)
     }
 
-    /// Changes who holds an item, if it still exists.
-    pub(super) fn update(&mut self, item: Item, change: impl FnOnce(&mut Holding)) {
-        let bytes = self.item_bytes(item);
-        let holding = match item {
-            Item::Pages(number) => self.page_files.get_mut(&number).map(|(_, holding)| holding),
-            Item::Segment(id) => self.segments.get_mut(id).map(|entry| &mut entry.holding),
-        };
-        let Some(holding) = holding else { return };
-        let before = *holding;
-        change(holding);
-        before.intact().iter().for_each(|slot| self.intact_bytes[slot] -= bytes);
-        holding.intact().iter().for_each(|slot| self.intact_bytes[slot] += bytes);
-        let Item::Segment(id) = item else { return };
-        self.by_intact.reclassify(Chunk::of(id), 1, Some(before.intact()), Some(holding.intact()));
-        if holding.damaged != before.damaged {
-            self.unlogged.insert(id);
+    /// Changes the shape that new segments get. It walks all the others.
+    pub(super) fn set_full(&mut self, full: Geometry) {
+        (self.full, self.outdated, self.outdated_bytes) = (full, ClassIndex::default(), 0);
+        for (id, entry) in self.segments.range(..) {
+            let geometry = self.styles.layout(entry).geometry;
+            let code = self.outdated_code(geometry);
+            self.outdated.reclassify(Chunk::of(id), 1, None, code);
+            self.outdated_bytes += code.map_or(0, |_| geometry.capacity_bytes() as u64);
         }
     }
 
-    /// Says anew which segments a slot holds, and returns whether that is all. `is_held` is asked about each shard
-    /// in order, and told what was known. Like changes are counted together, since there may be millions.
+    /// Changes who holds an item, if it still exists. A slot that no file of it belongs on is left out.
+    pub(super) fn update(&mut self, item: Item, change: impl FnOnce(&mut Holding)) {
+        let Some(mut holding) = self.holding(item) else { return };
+        let (before, bytes) = (holding, self.item_bytes(item));
+        change(&mut holding);
+        match item {
+            Item::Pages(number) => {
+                self.page_files.entry(number).and_modify(|(_, known)| *known = holding);
+                before.intact().slots().for_each(|slot| self.loads[slot].intact_bytes -= bytes);
+                holding.intact().slots().for_each(|slot| self.loads[slot].intact_bytes += bytes);
+            }
+            Item::Segment(id) => {
+                self.replace_segment(id, self.layout(id).expect("it exists"), holding);
+                if holding.damaged != before.damaged {
+                    self.unlogged.insert(id);
+                }
+            }
+        }
+    }
+
+    /// Gives the shard of `from` a new home, which holds it.
+    pub(super) fn move_shard(&mut self, id: SegmentId, from: Slot, to: Slot, is_whole: bool) {
+        let (mut layout, Holding { held, damaged }) = self.segment(id).expect("it exists");
+        layout.homes.replace(from, to);
+        let holding =
+            Holding { held: held.with(to.index()), damaged: damaged.with_if(to.index(), !is_whole) };
+        self.replace_segment(id, layout, holding);
+        self.unlogged.insert(id);
+    }
+
+    fn replace_segment(&mut self, id: SegmentId, layout: Layout, holding: Holding) {
+        let new = self.styles.entry(layout, holding);
+        let old = std::mem::replace(self.segments.get_mut(id).expect("it exists"), new);
+        self.by_lack.reclassify(Chunk::of(id), 1, Some(self.styles.lack(old)), Some(self.styles.lack(new)));
+        self.count(old, u64::wrapping_sub);
+        self.count(new, u64::wrapping_add);
+    }
+
+    /// Adds a segment to the sums, or takes it off.
+    fn count(&mut self, entry: Entry, operation: impl Fn(u64, u64) -> u64) {
+        let geometry = self.styles.layout(entry).geometry;
+        let (bytes, capacity_bytes) = (shard_bytes(geometry), geometry.capacity_bytes() as u64);
+        self.sealed_bytes = operation(self.sealed_bytes, capacity_bytes);
+        if !self.full.includes(geometry) {
+            self.outdated_bytes = operation(self.outdated_bytes, capacity_bytes);
+        }
+        for (shard, slot) in entry.homes.iter().enumerate() {
+            let load = &mut self.loads[slot];
+            load.assigned_bytes = operation(load.assigned_bytes, bytes);
+            load.held_shards = operation(load.held_shards, entry.held.contains(shard).into());
+            load.intact_bytes =
+                operation(load.intact_bytes, bytes * u64::from(entry.intact().contains(shard)));
+        }
+    }
+
+    pub(super) fn holds_no_shard(&self, slot: Slot) -> bool {
+        self.loads[slot].held_shards == 0
+    }
+
+    /// Says anew which of its shards a slot holds. `is_held` is asked about each in order, and told what was known.
+    /// Like changes are counted together, since there may be millions.
     pub(super) fn set_shards_held(
         &mut self,
         slot: Slot,
         mut is_held: impl FnMut(SegmentId, FileName, bool) -> bool,
-    ) -> bool {
-        let (mut runs, mut holds_all) = (Vec::<((Chunk, Set, Set), usize)>::new(), true);
-        let intact_bytes = &mut self.intact_bytes[slot.index()];
+    ) {
+        let (mut runs, load) = (Vec::<((Chunk, Lack, Lack), usize)>::new(), &mut self.loads[slot]);
         for (id, entry) in self.segments.iter_mut() {
-            let (layout, before) = (self.placements.layout(*entry), entry.holding);
-            let has_it = is_held(id, layout.file_name(id, slot), before.held.contains(slot.index()));
-            entry.holding.held = before.held.with_if(slot.index(), has_it);
-            holds_all &= has_it;
-            if entry.holding.intact() == before.intact() {
+            let Some(shard) = entry.homes.shard(slot) else { continue };
+            let (before, layout) = (*entry, self.styles.layout(*entry));
+            let has_it = is_held(id, layout.shard_name(id, shard), before.held.contains(shard));
+            if has_it == before.held.contains(shard) {
                 continue;
             }
-            let bytes = on_disk(layout.geometry(self.full).file_bytes());
-            *intact_bytes = if has_it { *intact_bytes + bytes } else { *intact_bytes - bytes };
-            let change = (Chunk::of(id), before.intact(), entry.holding.intact());
-            match runs
-                .iter_mut()
-                .rev()
-                .take_while(|((chunk, ..), _)| *chunk == change.0)
-                .find(|run| run.0 == change)
-            {
+            entry.held = before.held.with_if(shard, has_it);
+            let operation = if has_it { u64::wrapping_add } else { u64::wrapping_sub };
+            load.held_shards = operation(load.held_shards, 1);
+            if entry.damaged.contains(shard) {
+                continue;
+            }
+            load.intact_bytes = operation(load.intact_bytes, shard_bytes(layout.geometry));
+            let change = (Chunk::of(id), self.styles.lack(before), self.styles.lack(*entry));
+            let mut in_chunk = runs.iter_mut().rev().take_while(|((chunk, ..), _)| *chunk == change.0);
+            match in_chunk.find(|run| run.0 == change) {
                 Some((_, count)) => *count += 1,
                 None => runs.push((change, 1)),
             }
         }
         for ((chunk, from, to), count) in runs {
-            self.by_intact.reclassify(chunk, count, Some(from), Some(to));
+            self.by_lack.reclassify(chunk, count, Some(from), Some(to));
         }
-        holds_all
     }
 
-    /// Says that a slot holds no segment. A rebuild waits for this, so it is quicker than [`Self::set_shards_held`].
-    pub(super) fn forget_shards(&mut self, slot: Slot) {
-        let others = Set::ALL.without(slot.index());
-        self.segments.for_each_value(|entry| entry.holding.held = entry.holding.held.and(others));
-        self.by_intact.rename_classes(|intact| intact.and(others));
-        let pages = self.page_items().filter(|(_, holding)| holding.intact().contains(slot.index()));
-        self.intact_bytes[slot.index()] = pages.map(|(item, _)| self.item_bytes(item)).sum();
-    }
-
-    pub(super) fn add_pages(&mut self, number: FileNumber, file: PageFile, held: Set) {
+    pub(super) fn add_pages(&mut self, number: FileNumber, file: PageFile, held: SlotSet) {
         self.page_files.insert(number, (file, Holding::default()));
-        self.member_bytes += self.item_bytes(Item::Pages(number));
+        self.page_bytes += self.item_bytes(Item::Pages(number));
         self.update(Item::Pages(number), |holding| holding.held = held);
     }
 
     pub(super) fn add_segment(&mut self, id: SegmentId, layout: Layout, holding: Holding) {
-        self.segments.insert(id, self.placements.entry(layout, holding));
-        self.by_intact.reclassify(Chunk::of(id), 1, None, Some(holding.intact()));
-        let bytes = self.shard_bytes(layout);
-        self.sealed_bytes += self.geometry(layout).capacity_bytes() as u64;
-        self.member_bytes += bytes;
-        holding.intact().iter().for_each(|slot| self.intact_bytes[slot] += bytes);
+        let entry = self.styles.entry(layout, holding);
+        self.segments.insert(id, entry);
+        self.by_lack.reclassify(Chunk::of(id), 1, None, Some(self.styles.lack(entry)));
+        self.outdated.reclassify(Chunk::of(id), 1, None, self.outdated_code(layout.geometry));
+        self.count(entry, u64::wrapping_add);
     }
 
     pub(super) fn remove(&mut self, item: Item) {
-        self.update(item, |holding| holding.held = Set::EMPTY);
-        self.member_bytes -= self.item_bytes(item);
         match item {
-            Item::Pages(number) => drop(self.page_files.remove(&number)),
+            Item::Pages(number) => {
+                self.update(item, |holding| holding.held = SlotSet::EMPTY);
+                self.page_bytes -= self.item_bytes(item);
+                self.page_files.remove(&number);
+            }
             Item::Segment(id) => {
-                if let Some(entry) = self.segments.remove(id) {
-                    self.by_intact.reclassify(Chunk::of(id), 1, Some(Set::EMPTY), None);
-                    self.sealed_bytes -= self.geometry(self.placements.layout(entry)).capacity_bytes() as u64;
-                }
                 self.unlogged.remove(&id);
+                let Some(entry) = self.segments.remove(id) else { return };
+                let code = self.outdated_code(self.styles.layout(entry).geometry);
+                self.by_lack.reclassify(Chunk::of(id), 1, Some(self.styles.lack(entry)), None);
+                self.outdated.reclassify(Chunk::of(id), 1, code, None);
+                self.count(entry, u64::wrapping_sub);
             }
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::Epoch;
-
-    #[test]
-    fn what_is_lacking_is_found_as_a_scan_would_find_it() {
-        let full = Geometry::new(&hadafs::code::Code::new(2, 2).unwrap(), 4096);
-        let (mut inventory, rng) = (Inventory::new(full), &mut fastrand::Rng::with_seed(1));
-        for _ in 0..2000 {
-            let (id, slot) = (SegmentId(rng.u64(..100) * 37), Slot(rng.u8(..4)));
-            let holding = Holding { held: Set(rng.u16(..16)), damaged: Set(rng.u16(..16) & rng.u16(..16)) };
-            let layout = Layout::rotated(
-                Epoch { counter: 1, id: rng.u64(..3) },
-                id,
-                full.with_rows_of(64 << rng.u8(..7)),
-            );
-            match rng.u8(..8) {
-                _ if inventory.segment(id).is_none() => {
-                    inventory.add_segment(id, layout, holding);
-                    assert_eq!(inventory.segment(id), Some((layout, holding)));
-                }
-                0 => _ = inventory.set_shards_held(slot, |_, _, _| rng.u8(..4) > 0),
-                1 | 2 => inventory.remove(Item::Segment(id)),
-                3 if rng.u8(..8) == 0 => inventory.forget_shards(slot),
-                _ => inventory.update(Item::Segment(id), |old| *old = holding),
-            }
-            let is_lacking = |intact: Set| !intact.contains(slot.index());
-            let mut found: Vec<_> = inventory.items_where(Set::ALL, is_lacking).collect();
-            assert!(found.is_sorted_by_key(|(_, holding)| holding.intact().len()));
-            found.sort_by_key(|(item, _)| *item);
-            assert!(
-                inventory
-                    .items()
-                    .filter(|(_, holding)| is_lacking(holding.intact()))
-                    .eq(found.iter().copied())
-            );
-            let missing_bytes = found.iter().map(|(item, _)| inventory.item_bytes(*item)).sum::<u64>();
-            assert_eq!(inventory.missing_bytes(slot), missing_bytes);
-        }
-    }
-
-    #[test]
-    fn totals_follow_damage_and_removal() {
-        let full = Geometry::new(&hadafs::code::Code::new(2, 2).unwrap(), 4096);
-        let (mut inventory, id) = (Inventory::new(full), SegmentId(5));
-        inventory.add_segment(
-            id,
-            Layout::rotated(Epoch { counter: 1, id: 1 }, id, full),
-            Holding::by(Set::first(3)),
-        );
-        let missing = |inventory: &Inventory| [0, 1, 3].map(|slot| inventory.missing_bytes(Slot(slot)));
-        let bytes = full.file_bytes() as u64;
-        assert_eq!((missing(&inventory), inventory.has_unlogged()), ([0, 0, bytes], false));
-
-        inventory.update(Item::Segment(id), |holding| holding.damaged = Set::first(1));
-        assert_eq!((missing(&inventory), inventory.has_unlogged()), ([bytes, 0, bytes], true));
-        inventory.remove(Item::Segment(id));
-        assert_eq!(
-            (missing(&inventory), inventory.sealed_bytes(), inventory.has_unlogged()),
-            ([0; 3], 0, false)
-        );
-    }
-}
+mod tests;

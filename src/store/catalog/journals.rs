@@ -1,15 +1,15 @@
 //! The journal files that the root does not cover, and which members hold them.
 
-use crate::format::{FileName, Set, Slot};
+use crate::format::{FileName, Slot, SlotSet};
 use crate::store::batch::BatchId;
 
 #[derive(Clone, Copy)]
 pub struct JournalFile {
     pub name: FileName,
-    pub holders: Set,
+    pub holders: SlotSet,
     pub len_bytes: u64,
     /// The members that have its frames, in this file or a copy, if they are so few that all could be lost.
-    pub only_on: Option<Set>,
+    pub only_on: Option<SlotSet>,
 }
 
 #[derive(Default)]

@@ -109,10 +109,6 @@ impl<V: Copy> SegmentMap<V> {
         all.filter(move |(id, _)| ids.contains(id))
     }
 
-    pub fn for_each_value(&mut self, change: impl Fn(&mut V)) {
-        self.chunks.values_mut().for_each(|entries| entries.values.iter_mut().for_each(&change));
-    }
-
     /// In order.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (SegmentId, &mut V)> {
         self.chunks
@@ -149,17 +145,6 @@ impl<C: Copy + Ord> ClassIndex<C> {
         }
         if let Some(class) = to {
             *self.0.entry(class).or_default().entry(chunk).or_default() += count;
-        }
-    }
-
-    /// Moves all the segments of each class to the one that `rename` gives.
-    pub fn rename_classes(&mut self, rename: impl Fn(C) -> C) {
-        for (class, mut chunks) in std::mem::take(&mut self.0) {
-            let merged = self.0.entry(rename(class)).or_default();
-            if merged.len() < chunks.len() {
-                std::mem::swap(merged, &mut chunks);
-            }
-            chunks.into_iter().for_each(|(chunk, count)| *merged.entry(chunk).or_default() += count);
         }
     }
 

@@ -24,8 +24,10 @@ impl SegmentUsage {
         match self.live_bytes {
             0 => 0,
             live_bytes if live_bytes == self.capacity_bytes => 0,
-            live_bytes => u64::from(self.capacity_bytes)
-                .saturating_sub(full.shrunk_to(live_bytes as usize).capacity_bytes() as u64),
+            // One from before a reshape may fill several.
+            live_bytes => u64::from(self.capacity_bytes).saturating_sub(
+                full.grown_to(live_bytes as usize).shrunk_to(live_bytes as usize).capacity_bytes() as u64,
+            ),
         }
     }
 

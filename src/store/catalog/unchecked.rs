@@ -4,19 +4,19 @@
 
 use std::collections::BTreeSet;
 
-use crate::format::{Bucket, MAX_MEMBERS, SegmentId, Set, Slot};
+use crate::format::{Bucket, BySlot, SegmentId, Slot, SlotSet};
 
 #[derive(Default)]
-pub struct Unchecked([BTreeSet<Bucket>; MAX_MEMBERS]);
+pub struct Unchecked(BySlot<BTreeSet<Bucket>>);
 
 impl Unchecked {
     pub fn of(&self, slot: Slot) -> &BTreeSet<Bucket> {
-        &self.0[slot.index()]
+        &self.0[slot]
     }
 
     /// The slots that have any.
-    pub fn slots(&self) -> Set {
-        (0..MAX_MEMBERS).filter(|&slot| !self.0[slot].is_empty()).collect()
+    pub fn slots(&self) -> SlotSet {
+        self.0.slots_where(|buckets| !buckets.is_empty())
     }
 
     pub fn includes(&self, slot: Slot, id: SegmentId) -> bool {
@@ -24,6 +24,6 @@ impl Unchecked {
     }
 
     pub(super) fn of_mut(&mut self, slot: Slot) -> &mut BTreeSet<Bucket> {
-        &mut self.0[slot.index()]
+        &mut self.0[slot]
     }
 }

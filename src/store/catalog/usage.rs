@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::segment_map::SegmentMap;
 use super::sparse::{Order, SegmentUsage, Sparse, Totals};
-use crate::format::{Geometry, SegmentId, Set};
+use crate::format::{Geometry, SegmentId, SlotSet};
 use crate::store::batch::{BatchId, Cut};
 use crate::store::unsealed::Unsealed;
 
@@ -38,9 +38,9 @@ pub struct Usage {
     unsealed: BTreeMap<SegmentId, Arc<Unsealed>>,
     /// Segments that may have nothing live, each with the batch that last left it so.
     emptied: BTreeMap<SegmentId, BatchId>,
-    /// Segments for bytes that are being moved, which stay although nothing may be live. True once a transaction
-    /// has claimed some.
-    pinned: BTreeMap<SegmentId, bool>,
+    /// Segments for bytes that are being moved, which stay although nothing may be live. Each has its full geometry, and
+    /// whether a transaction has claimed any of it.
+    pinned: BTreeMap<SegmentId, (Geometry, bool)>,
     sparse: Sparse,
     live_bytes: u64,
 }
@@ -99,6 +99,17 @@ impl Usage {
         self.unsealed.keys().chain(self.pinned.keys()).any(|id| ids.contains(id))
     }
 
+    /// The full geometries of the segments that may yet get shards.
+    pub fn unfinished_geometries(&self) -> impl Iterator<Item = Geometry> {
+        self.unsealed.values().map(|segment| segment.full).chain(self.pinned.values().map(|&(full, _)| full))
+    }
+
+    /// Changes the geometry that the cleaner's gains are reckoned in. It walks all the segments.
+    pub(super) fn set_full(&mut self, full: Geometry) {
+        self.sparse = Sparse::new(full);
+        self.segments.range(..).for_each(|(id, counts)| self.sparse.update(None, counts.if_sealed(id)));
+    }
+
     pub fn last_id(&self) -> Option<SegmentId> {
         self.segments.last_id()
     }
@@ -132,7 +143,7 @@ impl Usage {
     }
 
     /// Notes that bytes which are in the journal now can count on these slots.
-    pub(super) fn note_present(&self, slots: Set) {
+    pub(super) fn note_present(&self, slots: SlotSet) {
         self.unsealed.values().for_each(|segment| segment.note_present(slots));
     }
 
@@ -168,14 +179,14 @@ impl Usage {
         true
     }
 
-    pub(super) fn pin(&mut self, id: SegmentId) {
+    pub(super) fn pin(&mut self, id: SegmentId, full: Geometry) {
         self.segments.insert(id, Counts::default());
-        self.pinned.insert(id, false);
+        self.pinned.insert(id, (full, false));
     }
 
     /// Returns whether no transaction has claimed any of its bytes.
     pub(super) fn unpin(&mut self, id: SegmentId) -> bool {
-        !self.pinned.remove(&id).expect("it was pinned")
+        !self.pinned.remove(&id).expect("it was pinned").1
     }
 
     /// Adds to a segment's live bytes, and returns the sum. `None`, with no change, if that is impossible.
@@ -184,7 +195,7 @@ impl Usage {
         let before = counts.if_sealed(id);
         counts.live_bytes = u32::try_from(i64::from(counts.live_bytes) + change_bytes).ok()?;
         self.sparse.update(before, counts.if_sealed(id));
-        self.pinned.entry(id).and_modify(|is_claimed| *is_claimed = true);
+        self.pinned.entry(id).and_modify(|(_, is_claimed)| *is_claimed = true);
         self.live_bytes = self.live_bytes.saturating_add_signed(change_bytes);
         if counts.live_bytes == 0 {
             self.emptied.insert(id, batch);
@@ -251,7 +262,7 @@ mod tests {
 
     #[test]
     fn a_segment_dies_once_it_is_closed_and_its_last_release_is_committed() {
-        let (mut usage, id, segment) = (Usage::new(full()), SegmentId(1), Arc::new(Unsealed::new(64)));
+        let (mut usage, id, segment) = (Usage::new(full()), SegmentId(1), Arc::new(Unsealed::new(full())));
         let (first, second) = (BatchId::default().next(), BatchId::default().next().next());
         usage.open(id, segment.clone());
         assert_eq!(usage.add_live(id, 10, first), Some(10));

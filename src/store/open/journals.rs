@@ -1,6 +1,6 @@
 //! Reading the journal files that a root does not cover, and checking that enough members could be read.
 //!
-//! An acknowledged frame is on parity+1 members, so any k members that have kept their files include one
+//! An acknowledged frame is on parity+1 members, so any quorum that has kept its files includes one
 //! with a copy. With fewer, the pool might come up in an older state than was promised, and is refused.
 
 use std::io;
@@ -58,17 +58,19 @@ pub fn read_journals(discovery: &Discovery) -> Vec<(Source, io::Result<Journals>
     slots.into_iter().zip(answers.map(|answer| answer.unwrap_or_else(|| Err(member::no_answer())))).collect()
 }
 
-/// Names the members that are lacking, if fewer than k can vouch for the newest state. Whoever has chosen a
-/// state makes do with any k.
+/// Names the members that are lacking, if no quorum can vouch for the newest state. Whoever has chosen a
+/// state makes do with any quorum.
 pub fn too_few(discovery: &Discovery, options: &Options) -> Option<Failure> {
-    let (slots, needed) = (&discovery.slots, discovery.shape.data_shards);
-    let vouching = slots.iter().filter(|slot| slot.vouches).count();
-    let present = slots.iter().filter(|slot| slot.found.is_some()).count();
+    let rule = discovery.root.membership.rule();
+    let slots: Vec<_> =
+        rule.voters.iter().map(|at| (&discovery.slots[at], &discovery.root.members[at])).collect();
+    let needed = rule.size();
+    let vouching = slots.iter().filter(|(slot, _)| slot.vouches).count();
+    let present = slots.iter().filter(|(slot, _)| slot.found.is_some()).count();
     if present >= needed && (vouching >= needed || options.state.is_some()) {
         return None;
     }
-    let lacking =
-        slots.iter().zip(&discovery.root.members).filter(|(slot, _)| !slot.vouches || slot.found.is_none());
+    let lacking = slots.iter().filter(|(slot, _)| !slot.vouches || slot.found.is_none());
     let absent = lacking.map(|(slot, remembered)| {
         let path = slot.record.path.clone().or(remembered.path.clone()).unwrap_or("a member".into());
         let why = match slot.found {

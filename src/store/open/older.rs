@@ -12,8 +12,8 @@ use bytes::Bytes;
 
 use crate::format::table::decode_page;
 use crate::format::{
-    Epoch, FileName, Frame, Geometry, History, MAX_ROOT_BYTES, PageRef, Root, SegmentId, SegmentRecord,
-    Sequence, Set, scan_journal,
+    Epoch, FileName, Frame, History, MAX_ROOT_BYTES, MAX_SHARDS, PageRef, Root, SegmentId, SegmentRecord,
+    Sequence, ShardSet, SlotSet, scan_journal,
 };
 use crate::member::{self, Access, Directory, IoQueue};
 use crate::pool::Discovery;
@@ -52,12 +52,11 @@ struct Listed<'a> {
 }
 
 struct Search<'a> {
-    full: Geometry,
     history: &'a History,
     members: Vec<Listed<'a>>,
     frames: BTreeMap<Sequence, Vec<SegmentRecord>>,
     /// The shards of each segment that some member has.
-    shards: BTreeMap<(Epoch, SegmentId), Set>,
+    shards: BTreeMap<(Epoch, SegmentId), ShardSet>,
 }
 
 /// A state's segments, and how it compares with the newest state.
@@ -71,8 +70,8 @@ struct Table {
 
 /// The newest whole state that leads to `newest`, or is it. Failing that, the one that has the most which the
 /// newest lacks, if any has.
-pub fn find(holders: &[Holder], newest: &Root, full: Geometry) -> Option<Candidate> {
-    let search = Search::new(holders, &newest.history, full);
+pub fn find(holders: &[Holder], newest: &Root) -> Option<Candidate> {
+    let search = Search::new(holders, &newest.history);
     let (mut readable_now, mut newest_last) = (BTreeMap::new(), None);
     if let Some(table) = search.replay(newest, &BTreeMap::new(), |last, _| newest_last = Some(last)) {
         let readable = table.records.into_values().filter(|record| search.is_readable(record));
@@ -141,9 +140,9 @@ impl Listed<'_> {
 }
 
 impl<'a> Search<'a> {
-    fn new(holders: &'a [Holder], history: &'a History, full: Geometry) -> Self {
+    fn new(holders: &'a [Holder], history: &'a History) -> Self {
         let mut search =
-            Self { full, history, members: Vec::new(), frames: BTreeMap::new(), shards: BTreeMap::new() };
+            Self { history, members: Vec::new(), frames: BTreeMap::new(), shards: BTreeMap::new() };
         for holder in holders {
             let Some(files) = holder.ask(Directory::list_everything) else { continue };
             let last_frame = files.iter().map(|&name| search.take_in(holder, name)).max().unwrap_or(0);
@@ -156,7 +155,7 @@ impl<'a> Search<'a> {
     fn take_in(&mut self, holder: &Holder, name: FileName) -> Sequence {
         let mut last = 0;
         match name {
-            FileName::Shard { epoch, segment, shard } if usize::from(shard) < self.full.shards() => {
+            FileName::Shard { epoch, segment, shard } if usize::from(shard) < MAX_SHARDS => {
                 let shards = self.shards.entry((epoch, segment)).or_default();
                 *shards = shards.with(shard.into());
             }
@@ -164,7 +163,7 @@ impl<'a> Search<'a> {
                 let bytes = holder.read(name, 2 * MAX_JOURNAL_BYTES as usize).unwrap_or_default();
                 for (sequence, body) in scan_journal(epoch, &bytes) {
                     if self.history.owner(sequence) == epoch
-                        && let Some(frame) = Frame::decode(self.full, &Bytes::copy_from_slice(body))
+                        && let Some(frame) = Frame::decode(&Bytes::copy_from_slice(body))
                     {
                         self.frames.insert(sequence, frame.segments);
                         last = last.max(sequence);
@@ -187,12 +186,12 @@ impl<'a> Search<'a> {
         let read = |&name: &FileName| {
             let mut copies = self.members.iter().filter(|member| member.has(name));
             copies.find_map(|member| {
-                Root::decode(&member.holder.read(name, MAX_ROOT_BYTES)?).filter(|root| {
+                let origin = member.holder.directory.label().origin;
+                Root::decode(&member.holder.read(name, MAX_ROOT_BYTES)?, origin).filter(|root| {
                     root.name() == name
-                        && root.pool == newest.pool
                         && (self.history.includes(root.history.epoch())
                             || self.history.fork_of(&root.history).is_some())
-                        && root.members.len() == newest.members.len()
+                        && root.members.len() <= newest.members.len()
                 })
             })
         };
@@ -216,8 +215,8 @@ impl<'a> Search<'a> {
     fn is_readable(&self, record: &SegmentRecord) -> bool {
         record.layout.is_none_or(|layout| {
             let shards = self.shards.get(&(layout.epoch, record.id)).copied().unwrap_or_default();
-            shards.iter().filter(|&shard| !record.damaged.contains(layout.slot(shard).index())).count()
-                >= self.full.data_shards
+            shards.and(layout.homes.shards_on(SlotSet::ALL.minus(record.damaged))).len()
+                >= layout.geometry.data_shards
         })
     }
 
@@ -248,7 +247,7 @@ impl<'a> Search<'a> {
         };
         let mut table = Table::default();
         for (&chunk, &page) in &root.table {
-            let records = decode_page(&root.table, chunk, self.full, &self.read_page(root, page)?)?;
+            let records = decode_page(&root.table, chunk, &self.read_page(root, page)?)?;
             records.iter().for_each(|record| enter(&mut table, record));
         }
         for last in root.sequence.. {

@@ -9,23 +9,24 @@ use super::journals::{Source, read_journals, too_few};
 use crate::error::{Error, Refusal, Result, Unreadable, Warning};
 use crate::format::table::decode_page;
 use crate::format::{
-    Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, JournalData, Root, SegmentId, Sequence,
-    Set, scan_journal,
+    Epoch, FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, JournalData, Root, SegmentId, SegmentRecord,
+    Sequence, SlotSet, scan_journal,
 };
 use crate::member::{Buffer, Foreign, State};
 use crate::pool::{Discovery, Found, Options, Pool, slots_of};
 use crate::store::catalog::{Catalog, JournalFile};
 use crate::store::read::PageReader;
 use crate::store::unsealed::Unsealed;
+use crate::store::write::Sealer;
 
 const MAX_UNSEALED_SEGMENTS: usize = 128;
 
 struct Copies {
     epoch: Epoch,
     body: Bytes,
-    holders: Set,
+    holders: SlotSet,
     /// Those of them that have it in a copy, which was synced before it got its name.
-    copied_to: Set,
+    copied_to: SlotSet,
 }
 
 #[derive(Default)]
@@ -33,19 +34,14 @@ pub struct Recovery {
     last: Sequence,
     copies: BTreeMap<Sequence, Copies>,
     frames: Vec<Frame>,
-    files: BTreeMap<FileName, (Set, u64)>,
+    files: BTreeMap<FileName, (SlotSet, u64)>,
     /// A frame that is known to have been acknowledged.
     reached: Sequence,
 }
 
 impl Recovery {
     /// With `until`, it stops at that frame, which an older state ends with.
-    pub fn read(
-        discovery: &mut Discovery,
-        full: Geometry,
-        options: &Options,
-        until: Option<Sequence>,
-    ) -> Result<Self> {
+    pub fn read(discovery: &mut Discovery, options: &Options, until: Option<Sequence>) -> Result<Self> {
         let root = discovery.root.clone();
         let mut recovery = Self { last: root.sequence, reached: root.history.reached(), ..Self::default() };
         // Backwards, so that dropping a former member does not renumber those that are still to come.
@@ -58,7 +54,7 @@ impl Recovery {
             match (answer, former) {
                 (Ok(files), _) => {
                     finding.vouches |= found.vouches(&root) && files.iter().all(|(_, bytes)| bytes.is_some());
-                    let holder = Set::EMPTY.with_if(slot, former.is_none());
+                    let holder = SlotSet::EMPTY.with_if(slot, former.is_none());
                     files
                         .into_iter()
                         .try_for_each(|(name, bytes)| recovery.take_in(&root, holder, found, name, bytes))?;
@@ -81,7 +77,7 @@ impl Recovery {
                 .retain(|name, _| matches!(name, FileName::Journal { first, .. } if *first <= last));
         }
         while let Some(copies) = recovery.copies.get(&(recovery.last + 1)) {
-            let frame = Frame::decode(full, &copies.body);
+            let frame = Frame::decode(&copies.body);
             recovery
                 .frames
                 .push(frame.ok_or_else(|| Error::Corrupt("a journal frame does not parse".into()))?);
@@ -103,7 +99,7 @@ impl Recovery {
     fn take_in(
         &mut self,
         root: &Root,
-        holder: Set,
+        holder: SlotSet,
         found: &mut Found,
         name: FileName,
         bytes: Option<Vec<u8>>,
@@ -132,11 +128,11 @@ impl Recovery {
                 let copies = self.copies.entry(sequence).or_insert_with(|| Copies {
                     epoch,
                     body: Bytes::copy_from_slice(body),
-                    holders: Set::EMPTY,
-                    copied_to: Set::EMPTY,
+                    holders: SlotSet::EMPTY,
+                    copied_to: SlotSet::EMPTY,
                 });
                 copies.holders = copies.holders.or(holder);
-                copies.copied_to = copies.copied_to.or(if is_original { Set::EMPTY } else { holder });
+                copies.copied_to = copies.copied_to.or(if is_original { SlotSet::EMPTY } else { holder });
             }
         }
         Ok(())
@@ -148,13 +144,7 @@ impl Recovery {
     }
 
     /// Fills the catalog. The page files must be readable by now.
-    pub fn replay(
-        &self,
-        pool: &Pool,
-        catalog: &Catalog,
-        pages: &PageReader,
-        max_unsealed_bytes: usize,
-    ) -> Result<()> {
+    pub fn replay(&self, pool: &Pool, catalog: &Catalog, pages: &PageReader, sealer: &Sealer) -> Result<()> {
         let (root, full) = (catalog.root(), catalog.geometry());
         let mut records = BTreeMap::new();
         let (mut tails, mut changed) = (BTreeMap::<SegmentId, Vec<&JournalData>>::new(), Vec::new());
@@ -166,34 +156,42 @@ impl Recovery {
 
         let last_counter = u64::from(pool.epoch.counter) - u64::from(!pool.options.read_only);
         let impossible = |id: SegmentId| Error::Corrupt(format!("segment {:x} cannot exist", id.0));
+        let occupied = pool.members.occupied();
+        let is_impossible = |record: &SegmentRecord| {
+            record.id.0 >> 32 > last_counter
+                || record.layout.is_some_and(|layout| !layout.homes.slots().minus(occupied).is_empty())
+        };
         let table_pages = pages.read_all(&Vec::from_iter(root.table.values().copied()))?;
         for (&chunk, page) in root.table.keys().zip(table_pages) {
-            let table = decode_page(&root.table, chunk, full, &page);
+            let table = decode_page(&root.table, chunk, &page);
             let mut table = table.ok_or_else(|| Error::Corrupt("the segment table does not parse".into()))?;
             table.retain(|record| record.live_bytes > 0 && !records.contains_key(&record.id));
-            if let Some(last) = table.last().filter(|last| last.id.0 >> 32 > last_counter) {
-                return Err(impossible(last.id));
+            if let Some(record) = table.iter().find(|record| is_impossible(record)) {
+                return Err(impossible(record.id));
             }
             catalog.load_segments(table.into_iter().map(|record| (record, None)));
         }
 
         let (mut segments, mut unsealed_count, mut unsealed_bytes) = (Vec::new(), 0, 0);
         for record in records.into_values().filter(|record| record.live_bytes > 0) {
-            if record.id.0 >> 32 > last_counter
+            let pieces = tails
+                .get(&record.id)
+                .into_iter()
+                .flatten()
+                .map(|data| (data.offset as usize, &data.bytes[..]));
+            let len_bytes = pieces.clone().map(|(offset, bytes)| offset + bytes.len()).max().unwrap_or(0);
+            if is_impossible(&record)
                 || unsealed_count > MAX_UNSEALED_SEGMENTS
-                || unsealed_bytes > max_unsealed_bytes
+                || unsealed_bytes > sealer.max_unsealed_bytes()
+                || record.layout.is_none() && len_bytes > sealer.max_segment_bytes()
             {
                 return Err(impossible(record.id));
             }
             let unsealed = record.layout.is_none().then(|| {
-                let pieces = tails
-                    .get(&record.id)
-                    .into_iter()
-                    .flatten()
-                    .map(|data| (data.offset as usize, &data.bytes[..]));
-                let unsealed = Unsealed::recover(full.capacity_bytes(), pieces);
+                // It may have been filled before a reshape to smaller segments.
+                let unsealed = Unsealed::recover(full.grown_to(len_bytes), pieces);
                 // Nothing tells who was there when the bytes were synced.
-                unsealed.note_present(pool.all_slots());
+                unsealed.note_present(occupied);
                 (unsealed_count, unsealed_bytes) =
                     (unsealed_count + 1, unsealed_bytes + unsealed.len_bytes());
                 unsealed
@@ -213,16 +211,17 @@ impl Recovery {
     pub fn secure_frames(&self, pool: &Pool, catalog: &Catalog) -> Result<()> {
         let online = pool.members.online_slots();
         let mirrors = slots_of(&catalog.mirror_members());
-        let are_too_few = |slots: Set| slots.and(mirrors).len() < pool.quorum.journal_copies(mirrors.len());
+        let are_too_few =
+            |slots: SlotSet| slots.and(mirrors).len() < pool.quorum.journal_copies(mirrors.len());
         let is_exposed = |copies: &Copies| are_too_few(copies.holders);
         // A killed process may have left the last frame unsynced. Writing it again is the surer way, since a
         // sync that failed is not repeated by the next, but a full pool must still mount.
         let is_wanted = |sequence, copies: &Copies| {
             is_exposed(copies) || sequence == self.last && are_too_few(copies.copied_to)
         };
-        // Where k exceeds the parity count, a frame with a successor had all its copies. The members that have
+        // In a pool that cannot split, a frame with a successor had all its copies. The members that have
         // lost theirs count as missing until the next checkpoint, as they would had the mount gone on.
-        let had_enough = |sequence| sequence < self.last && pool.shape.data_shards > pool.shape.parity_shards;
+        let had_enough = |sequence| sequence < self.last && !pool.rule().can_split();
         match self.mirror(pool, catalog, is_wanted) {
             Err(Error::NoSpace) => {
                 self.mirror(pool, catalog, |sequence, copies| is_exposed(copies) && !had_enough(sequence))?
@@ -248,7 +247,7 @@ impl Recovery {
         catalog: &Catalog,
         is_chosen: impl Fn(Sequence, &Copies) -> bool,
     ) -> Result<()> {
-        let mut files = BTreeMap::<Epoch, (Sequence, Vec<u8>, Set)>::new();
+        let mut files = BTreeMap::<Epoch, (Sequence, Vec<u8>, SlotSet)>::new();
         for (&sequence, copies) in
             self.copies.range(..=self.last).filter(|(at, copies)| is_chosen(**at, copies))
         {

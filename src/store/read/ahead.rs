@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::{Cells, Purpose, Reach, ShardReader, Stripe};
-use crate::format::{Geometry, SegmentId, Span};
+use crate::format::{SegmentId, Span};
 use crate::member::Workers;
 use crate::pool::Options;
 
@@ -50,19 +50,16 @@ pub(super) struct ReadAhead {
     /// Oldest first. A stream has used its oldest loads, and has yet to use its newest.
     loads: Mutex<VecDeque<Arc<Load>>>,
     window_bytes: usize,
-    capacity_bytes: usize,
     workers: Workers,
 }
 
 impl ReadAhead {
-    pub fn new(shards: &Arc<ShardReader>, options: &Options, full: Geometry) -> Self {
+    pub fn new(shards: &Arc<ShardReader>, options: &Options) -> Self {
         let window_bytes = (options.cache_bytes / 6).max(PIECE_BYTES);
         Self {
             shards: shards.clone(),
             loads: Mutex::new(VecDeque::new()),
             window_bytes,
-            // A degraded stream loads whole segments: the one in use, and those that its window touches.
-            capacity_bytes: window_bytes + 2 * full.capacity_bytes().max(window_bytes),
             workers: Workers::new("read-ahead", if options.background { THREADS } else { 0 }),
         }
     }
@@ -92,7 +89,10 @@ impl ReadAhead {
         }
         loads.push_back(load.clone());
         let cost = |load: &Arc<Load>| load.offsets.len().max(PIECE_BYTES / 16);
-        while loads.iter().map(cost).sum::<usize>() > self.capacity_bytes {
+        // A degraded stream loads whole segments: the one in use, and those that its window touches.
+        let capacity_bytes =
+            self.window_bytes + 2 * loads.iter().map(cost).fold(self.window_bytes, usize::max);
+        while loads.iter().map(cost).sum::<usize>() > capacity_bytes {
             evicted.extend(loads.pop_front());
         }
         true

@@ -42,7 +42,15 @@ impl PageReader {
         let read_run = |(turn, run): (usize, &[PageRef])| -> Result<Vec<Bytes>> {
             run.iter().map(|&page| self.read_from(self.sources_from(turn, page.file), page)).collect()
         };
-        let online: Vec<_> = self.pool.members.online_slots().iter().collect();
+        let online: Vec<_> = self
+            .pool
+            .members
+            .all()
+            .iter()
+            .enumerate()
+            .filter(|(_, member)| member.is_online())
+            .map(|(turn, _)| turn)
+            .collect();
         if !self.pool.options.background || online.is_empty() || pages.len() < online.len() {
             return pages.iter().map(|&page| self.read(page)).collect();
         }
@@ -104,14 +112,15 @@ impl PageReader {
     /// The members and former members that have a page file, the best first.
     pub fn sources(&self, number: FileNumber) -> Vec<Arc<Member>> {
         // One file is read from one member, whose read-ahead then helps; different files spread the load.
-        self.sources_from((number.0 % self.pool.shape.members() as u64) as usize, number)
+        self.sources_from(number.0 as usize, number)
     }
 
-    fn sources_from(&self, first_slot: usize, number: FileNumber) -> Vec<Arc<Member>> {
+    fn sources_from(&self, turn: usize, number: FileNumber) -> Vec<Arc<Member>> {
         self.catalog.read(|contents| {
             let Some((file, holding)) = contents.inventory.page_file(number) else { return Vec::new() };
             let mut members = self.pool.members.all();
-            members.rotate_left(first_slot);
+            let first = turn % members.len();
+            members.rotate_left(first);
             members.retain(|member| holding.held.contains(member.slot.index()));
             members.sort_by_key(|member| holding.damaged.contains(member.slot.index()));
             members.extend(self.pool.formers.holding(|_| Some(file.name(number))));

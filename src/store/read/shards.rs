@@ -14,11 +14,10 @@ use parking_lot::Mutex;
 use super::fetch::{Reply, Request};
 use super::witnesses::WitnessTables;
 use super::{Damage, Hindrance};
-use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, Set};
+use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, ShardSet, SlotSet};
 use crate::member::{self, Access, Buffer, Member, PAGE_BYTES, Patience};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Item};
-use crate::store::coder::Coder;
 
 /// Memory for the shards' tables of checks. A small read whose table is here costs one read, not two.
 const CHECKS_CACHE_BYTES: usize = 32 << 20;
@@ -73,9 +72,9 @@ pub struct Sources {
     pub layout: Layout,
     pub geometry: Geometry,
     /// Shards that cannot be asked for.
-    pub unavailable: Set,
+    pub unavailable: ShardSet,
     /// Those of them whose file exists, and may be good.
-    pub out_of_reach: Set,
+    pub out_of_reach: ShardSet,
     pub reach: Reach,
     /// Shards that are read from a spare or from a former member.
     borrowed: BTreeMap<usize, Arc<Member>>,
@@ -83,7 +82,7 @@ pub struct Sources {
 
 impl Sources {
     fn file_name(&self, shard: usize) -> FileName {
-        self.layout.file_name(self.segment, self.layout.slot(shard))
+        self.layout.shard_name(self.segment, shard)
     }
 }
 
@@ -101,13 +100,16 @@ pub struct Answer {
 /// By segment and shard.
 type Cache<T> = Mutex<LruCache<(SegmentId, usize), T>>;
 
-fn cache<T>(cache_bytes: usize, entry_bytes: usize) -> Cache<T> {
-    let entries = NonZeroUsize::new(cache_bytes / (entry_bytes + PAGE_BYTES));
-    Mutex::new(LruCache::sparse(entries.unwrap_or(NonZeroUsize::MIN)))
+/// Adds an entry. The cache holds as many as would fit if all were the largest that it has seen.
+fn put<T>(cache: &Cache<T>, cache_bytes: usize, key: (SegmentId, usize), entry: T, entry_bytes: usize) {
+    let (mut cache, count) = (cache.lock(), cache_bytes / (entry_bytes + PAGE_BYTES));
+    if count < cache.cap().get() {
+        cache.resize(NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN));
+    }
+    cache.put(key, entry);
 }
 
 pub struct ShardReader {
-    pub coder: Arc<Coder>,
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     damage: Arc<Damage>,
@@ -120,15 +122,13 @@ pub struct ShardReader {
 }
 
 impl ShardReader {
-    pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, damage: &Arc<Damage>, coder: &Arc<Coder>) -> Self {
-        let (checks_bytes, tail_bytes) = (coder.full.checks_bytes(), coder.full.tail_bytes());
+    pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, damage: &Arc<Damage>) -> Self {
         Self {
-            coder: coder.clone(),
             pool: pool.clone(),
             catalog: catalog.clone(),
             damage: damage.clone(),
-            checks: cache(CHECKS_CACHE_BYTES, checks_bytes),
-            witnesses: cache(WITNESS_CACHE_BYTES, tail_bytes - checks_bytes),
+            checks: Mutex::new(LruCache::unbounded()),
+            witnesses: Mutex::new(LruCache::unbounded()),
             last_mismatch: Mutex::new(None),
             decoded_bytes: AtomicU64::new(0),
         }
@@ -139,31 +139,29 @@ impl ShardReader {
         let members = &self.pool.members;
         self.catalog.read(|contents| {
             let (layout, holding) = contents.inventory.segment(segment)?;
-            let geometry = contents.inventory.geometry(layout);
-            let (all, reachable) =
-                (Set::first(geometry.shards()), members.slots_where(|member| reach.includes(member)));
-            let lacking = all.minus(holding.intact().and(reachable));
+            let Layout { geometry, homes, .. } = layout;
+            let reachable = members.slots_where(|member| reach.includes(member));
+            let lacking = homes.slots().minus(holding.intact().and(reachable));
             let borrow = |home| {
                 let spares = contents.spares.holders(segment, home).slots().map(|slot| members.get(slot));
-                let former =
-                    self.pool.formers.holding(|slot| (slot == home).then(|| layout.file_name(segment, home)));
-                Some((layout.shard(home), spares.chain(former).find(|member| reach.includes(member))?))
+                let former = self
+                    .pool
+                    .formers
+                    .holding(|slot| layout.file_name(segment, home).filter(|_| slot == home));
+                Some((homes.shard(home)?, spares.chain(former).find(|member| reach.includes(member))?))
             };
             let borrowed: BTreeMap<_, _> = lacking.slots().filter_map(borrow).collect();
-            let spared: Set = contents.spares.of(segment).map(|(home, _)| home.index()).collect();
-            let elsewhere: Set = borrowed.keys().copied().collect();
-            let shards_on = |slots: Set| {
-                all.iter().filter(|&shard| slots.contains(layout.slot(shard).index())).collect::<Set>()
-            };
-            let unavailable = all.minus(shards_on(holding.held.and(reachable))).minus(elsewhere);
+            let spared: SlotSet = contents.spares.of(segment).map(|(home, _)| home.index()).collect();
+            let elsewhere: ShardSet = borrowed.keys().copied().collect();
+            let unavailable = homes.shards_on(lacking.minus(holding.held.and(reachable))).minus(elsewhere);
             let out_of_reach =
-                shards_on(holding.held.minus(reachable).or(spared.and(lacking))).minus(elsewhere);
+                homes.shards_on(holding.held.minus(reachable).or(spared.and(lacking))).minus(elsewhere);
             Some(Sources { segment, purpose, layout, geometry, unavailable, out_of_reach, reach, borrowed })
         })
     }
 
     pub fn checker(&self, sources: &Sources, shard: usize) -> Checker {
-        Checker::for_shard(self.pool.shape.pool, sources.layout.epoch, sources.segment, shard)
+        Checker::for_shard(self.pool.id(), sources.layout.epoch, sources.segment, shard)
     }
 
     pub(super) fn cached_witnesses(&self, sources: &Sources, holder: usize) -> Option<WitnessTables> {
@@ -179,7 +177,7 @@ impl ShardReader {
         &self,
         sources: &Sources,
         runs: Vec<Vec<Range<usize>>>,
-        holders: Set,
+        holders: ShardSet,
         mut take: impl FnMut(usize, Answer),
     ) {
         let (mut asked, mut jobs, mut most_bytes) = (Vec::new(), Vec::new(), 0);
@@ -191,7 +189,7 @@ impl ShardReader {
                 .borrowed
                 .get(&shard)
                 .cloned()
-                .unwrap_or_else(|| self.pool.members.get(sources.layout.slot(shard)));
+                .unwrap_or_else(|| self.pool.members.get(sources.layout.homes.slot(shard)));
             let request = Request {
                 wants_witnesses: holders.contains(shard),
                 ..self.request(sources, shard, &member, runs)
@@ -250,7 +248,7 @@ impl ShardReader {
             answer.is_unread = is_borrowed || error.is_some_and(|error| error.kind() != ErrorKind::NotFound);
             if is_borrowed {
                 answer.has_other_sources =
-                    self.damage.report_bad_copy(item, sources.layout.slot(shard), member, error);
+                    self.damage.report_bad_copy(item, sources.layout.homes.slot(shard), member, error);
             } else {
                 self.damage.report_bad_file(item, member, error);
                 answer.has_other_sources = error.is_some_and(|error| error.kind() == ErrorKind::NotFound)
@@ -264,11 +262,13 @@ impl ShardReader {
                 self.damage.report_bad_file(item, member, error);
             }
         } else if sources.purpose == Purpose::Read {
+            let (key, checks_bytes) = ((sources.segment, shard), sources.geometry.checks_bytes());
             if let Some(checks) = reply.checks.take() {
-                self.checks.lock().put((sources.segment, shard), checks);
+                put(&self.checks, CHECKS_CACHE_BYTES, key, checks, checks_bytes);
             }
             if let Some(tables) = reply.witnesses.clone() {
-                self.witnesses.lock().put((sources.segment, shard), tables);
+                let tables_bytes = sources.geometry.tail_bytes() - checks_bytes;
+                put(&self.witnesses, WITNESS_CACHE_BYTES, key, tables, tables_bytes);
             }
         }
         Answer { reply, ..answer }

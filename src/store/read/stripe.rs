@@ -15,32 +15,34 @@ use super::cells::Run;
 use super::doubt::{Doubt, shards_to_leave_out};
 use super::shards::Sources;
 use super::{Basis, Cells, Hindrance, Purpose, Reach, ShardReader, Verdict, Witnesses};
-use crate::format::{CellId, Check, Checker, Geometry, Layout, SegmentId, Set};
+use crate::format::{CellId, Check, Checker, Geometry, Layout, SegmentId, ShardSet};
 use crate::member::Buffer;
+use crate::store::coder::Coder;
 
 /// For each set of shards to avoid and rows to decode, the columns that need it.
-type Tasks = BTreeMap<(Set, Vec<RowId>), Vec<usize>>;
+type Tasks = BTreeMap<(ShardSet, Vec<RowId>), Vec<usize>>;
 
 pub struct Stripe<'a> {
     reader: &'a ShardReader,
     sources: Sources,
+    pub coder: &'static Coder,
     pub layout: Layout,
     pub geometry: Geometry,
     pub cells: Cells,
     pub witnesses: Witnesses,
     /// Shards whose witness tables are to be read along with their next cells.
-    planned_holders: Set,
+    planned_holders: ShardSet,
     /// Set if cells that passed their checks decoded to something wrong.
     pub has_mismatch: bool,
     /// Set if a spare or a former member's file was bad, so that a new stripe would read something else.
     pub has_other_sources: bool,
     /// Shards that are not asked for cells.
-    pub unavailable: Set,
+    pub unavailable: ShardSet,
     /// Shards whose file may hold good cells that could not be read. Such a file must not be replaced by a worse one.
-    pub unread: Set,
+    pub unread: ShardSet,
     pub hindrance: Option<Hindrance>,
     /// Shards of which some cell was decoded.
-    pub decoded: Set,
+    pub decoded: ShardSet,
     decoded_bytes: u64,
     pub read_bytes: u64,
     pub reads: u64,
@@ -52,17 +54,18 @@ impl<'a> Stripe<'a> {
         let sources = reader.locate(segment, purpose, reach)?;
         Some(Self {
             reader,
+            coder: Coder::of(sources.geometry),
             layout: sources.layout,
             geometry: sources.geometry,
             cells: Cells::new(sources.geometry),
             witnesses: Witnesses::new(sources.geometry),
-            planned_holders: Set::EMPTY,
+            planned_holders: ShardSet::EMPTY,
             has_mismatch: false,
             has_other_sources: false,
             unavailable: sources.unavailable,
             unread: sources.out_of_reach,
             hindrance: None,
-            decoded: Set::EMPTY,
+            decoded: ShardSet::EMPTY,
             decoded_bytes: 0,
             read_bytes: 0,
             reads: 0,
@@ -102,10 +105,10 @@ impl<'a> Stripe<'a> {
 
     /// Reads every file that is available, to its end. Returns whether all of their cells could be had.
     pub fn load_all(&mut self) -> bool {
-        let (geometry, all) = (self.geometry, Set::first(self.geometry.shards()));
+        let (geometry, all) = (self.geometry, ShardSet::first(self.geometry.shards()));
         let cells: Vec<_> =
             all.minus(self.unavailable).iter().flat_map(|shard| geometry.cells_of(shard)).collect();
-        self.fetch(cells.iter().copied(), if geometry.has_witnesses { all } else { Set::EMPTY });
+        self.fetch(cells.iter().copied(), if geometry.has_witnesses { all } else { ShardSet::EMPTY });
         self.load(&cells)
     }
 
@@ -119,7 +122,7 @@ impl<'a> Stripe<'a> {
     /// Reads witness tables of `shard` until one is intact.
     pub fn load_witnesses_of(&mut self, shard: usize) {
         while let Some(holder) = self.next_holder(shard) {
-            self.fetch(std::iter::empty(), Set::EMPTY.with(holder));
+            self.fetch(std::iter::empty(), ShardSet::EMPTY.with(holder));
         }
     }
 
@@ -133,7 +136,7 @@ impl<'a> Stripe<'a> {
 
     /// Gives each wanted cell a buffer in `cells`, and returns whether all of them could be had.
     pub fn load(&mut self, wanted: &[CellId]) -> bool {
-        self.fetch(wanted.iter().copied(), Set::EMPTY);
+        self.fetch(wanted.iter().copied(), ShardSet::EMPTY);
         let missing: Vec<_> = wanted.iter().copied().filter(|&cell| self.cells.get(cell).is_none()).collect();
         if missing.is_empty() {
             return true;
@@ -143,7 +146,7 @@ impl<'a> Stripe<'a> {
         }
         let mut columns = BTreeMap::<usize, Vec<RowId>>::new();
         for &cell in &missing {
-            let (row, column) = self.reader.coder.row_and_column(self.geometry, cell);
+            let (row, column) = self.coder.row_and_column(self.geometry, cell);
             columns.entry(column).or_default().push(row);
         }
         let mut tasks = Tasks::new();
@@ -173,11 +176,11 @@ impl<'a> Stripe<'a> {
         while let Some(((avoid, rows), columns)) = tasks.pop_first() {
             let lost = avoid.or(self.unavailable);
             if lost.len() <= parity_shards {
-                let plan = self.reader.coder.decoder(lost, &rows, self.sources.purpose == Purpose::Repair);
+                let plan = self.coder.decoder(lost, &rows, self.sources.purpose == Purpose::Repair);
                 let mut doubts = BTreeMap::<RowId, Vec<Doubt>>::new();
                 let failed = self.run(&plan, &columns, |stripe, cell, bytes, check| {
                     if !stripe.enter_if_witnessed(cell, bytes, check) {
-                        let (row, _) = stripe.reader.coder.row_and_column(stripe.geometry, cell);
+                        let (row, _) = stripe.coder.row_and_column(stripe.geometry, cell);
                         doubts.entry(row).or_default().push(Doubt::new(cell, bytes, check, lost));
                     }
                 });
@@ -187,7 +190,7 @@ impl<'a> Stripe<'a> {
                 }
             } else if rows.len() > 1 && self.unavailable.len() <= parity_shards {
                 for row in rows {
-                    tasks.entry((Set::EMPTY.with(row.shard), vec![row])).or_default().extend(&columns);
+                    tasks.entry((ShardSet::EMPTY.with(row.shard), vec![row])).or_default().extend(&columns);
                 }
             }
         }
@@ -214,7 +217,8 @@ impl<'a> Stripe<'a> {
 
     /// Tries every witness and every choice of inputs for some cells of one row, and enters those that hold up.
     fn settle(&mut self, row: RowId, doubts: Vec<Doubt>) {
-        let (geometry, holders) = (self.geometry, self.geometry.witness_holders(row.shard).collect::<Set>());
+        let (geometry, holders) =
+            (self.geometry, self.geometry.witness_holders(row.shard).collect::<ShardSet>());
         self.fetch(std::iter::empty(), holders);
         let mut doubts: BTreeMap<_, _> = doubts.into_iter().map(|doubt| (doubt.cell, doubt)).collect();
         for left_out in shards_to_leave_out(geometry, self.unavailable.with(row.shard)) {
@@ -222,7 +226,7 @@ impl<'a> Stripe<'a> {
                 return;
             }
             let columns: Vec<_> = doubts.keys().map(|cell| cell.index % geometry.columns()).collect();
-            let plan = self.reader.coder.decoder(left_out, &[row], false);
+            let plan = self.coder.decoder(left_out, &[row], false);
             self.run(&plan, &columns, |stripe, cell, bytes, check| {
                 if stripe.enter_if_witnessed(cell, bytes, check) {
                     doubts.remove(&cell);
@@ -250,10 +254,10 @@ impl<'a> Stripe<'a> {
         plan: &Plan,
         columns: &[usize],
         mut take: impl FnMut(&mut Self, CellId, &[u8], Check),
-    ) -> Vec<(usize, Set)> {
-        let (coder, geometry) = (&self.reader.coder, self.geometry);
+    ) -> Vec<(usize, ShardSet)> {
+        let (coder, geometry) = (self.coder, self.geometry);
         let inputs_of = |column| plan.inputs().iter().map(move |&row| coder.cell(geometry, row, column));
-        let shards: Set = plan.outputs().iter().map(|row| row.shard).collect();
+        let shards: ShardSet = plan.outputs().iter().map(|row| row.shard).collect();
         shards.iter().for_each(|shard| self.plan_witnesses_of(shard));
         let holders = shards.iter().filter_map(|shard| self.next_holder(shard)).collect();
         self.fetch(columns.iter().copied().flat_map(inputs_of), holders);
@@ -282,7 +286,7 @@ impl<'a> Stripe<'a> {
     }
 
     /// Reads the cells that have not been tried yet, and likewise the witness tables of `holders`.
-    fn fetch(&mut self, cells: impl Iterator<Item = CellId>, holders: Set) {
+    fn fetch(&mut self, cells: impl Iterator<Item = CellId>, holders: ShardSet) {
         let gaps = self.cells.gaps(cells.filter(|cell| !self.unavailable.contains(cell.shard)));
         let planned = self.planned_holders.iter().filter(|&holder| !gaps[holder].is_empty()).collect();
         let holders = holders.or(planned).minus(self.unavailable);

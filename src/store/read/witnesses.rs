@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::format::{CellId, Check, Geometry, Set, Witness, WitnessTable};
+use crate::format::{CellId, Check, Geometry, ShardSet, Witness, WitnessTable};
 
 /// Those of one shard file.
 pub type WitnessTables = Arc<[WitnessTable]>;
@@ -33,7 +33,7 @@ impl Witnesses {
     }
 
     /// The shards whose tables have been read.
-    pub(super) fn holders(&self) -> Set {
+    pub(super) fn holders(&self) -> ShardSet {
         (0..self.tables.len()).filter(|&holder| self.tables[holder].is_some()).collect()
     }
 

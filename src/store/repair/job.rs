@@ -38,8 +38,29 @@ impl Courtesy {
 #[derive(Clone, Default)]
 pub struct Pace {
     pub courtesy: Option<Courtesy>,
-    /// The most that the job reads in a second.
-    pub rate_bytes: Option<u64>,
+    pub rate: Option<Arc<Rate>>,
+}
+
+/// A limit on what some jobs read together.
+pub struct Rate {
+    bytes_per_second: u64,
+    /// When the next step may begin.
+    resume_at: Mutex<Option<Instant>>,
+}
+
+impl Rate {
+    pub fn new(bytes_per_second: u64) -> Arc<Self> {
+        Arc::new(Self { bytes_per_second: bytes_per_second.max(1), resume_at: Mutex::new(None) })
+    }
+
+    /// Returns how long to wait before reading `bytes` more. A negative count corrects an estimate.
+    fn spend(&self, bytes: i64) -> Duration {
+        let cost = Duration::from_secs_f64(bytes.unsigned_abs() as f64 / self.bytes_per_second as f64);
+        let (mut resume_at, now) = (self.resume_at.lock(), Instant::now());
+        let from = resume_at.map_or(now, |at| at.max(now));
+        *resume_at = Some(if bytes < 0 { from - cost.min(from - now) } else { from + cost });
+        if bytes > 0 { from + cost - now } else { Duration::ZERO }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -75,13 +96,11 @@ pub struct Job {
     pace: Pace,
     /// Of the present run, or the last.
     progress: Mutex<Option<Progress>>,
-    /// When the rate lets the next step begin.
-    resume_at: Mutex<Option<Instant>>,
 }
 
 impl Job {
     pub fn new(lifecycle: &Arc<Lifecycle>, pace: Pace) -> Self {
-        Self { lifecycle: lifecycle.clone(), pace, progress: Mutex::new(None), resume_at: Mutex::new(None) }
+        Self { lifecycle: lifecycle.clone(), pace, progress: Mutex::new(None) }
     }
 
     /// Starts a run. Returns false if one is running.
@@ -145,16 +164,9 @@ impl Job {
         result.inspect(|_| self.rest(rest))
     }
 
-    /// Waits until the rate allows `bytes` more to be read. A negative count corrects an estimate.
     fn spend(&self, bytes: i64) {
-        let Some(rate) = self.pace.rate_bytes else { return };
-        let cost = Duration::from_secs_f64(bytes.unsigned_abs() as f64 / rate.max(1) as f64);
-        let (mut resume_at, now) = (self.resume_at.lock(), Instant::now());
-        let from = resume_at.map_or(now, |at| at.max(now));
-        *resume_at = Some(if bytes < 0 { from - cost.min(from - now) } else { from + cost });
-        drop(resume_at);
-        if bytes > 0 {
-            self.lifecycle.pause(from + cost - now);
+        if let Some(rate) = &self.pace.rate {
+            self.lifecycle.pause(rate.spend(bytes));
         }
     }
 }
@@ -183,7 +195,7 @@ mod tests {
     #[test]
     fn closing_the_pool_ends_a_wait_and_stops_the_job() {
         let lifecycle = Arc::new(Lifecycle::new(false));
-        let job = Job::new(&lifecycle, Pace { courtesy: None, rate_bytes: Some(1) });
+        let job = Job::new(&lifecycle, Pace { courtesy: None, rate: Some(Rate::new(1)) });
         job.begin();
         let (result, _) = std::thread::scope(|scope| {
             scope.spawn(|| lifecycle.close());

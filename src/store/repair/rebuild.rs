@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::{Job, Progress};
 use crate::error::Result;
-use crate::format::Set;
+use crate::format::SlotSet;
 use crate::member::Member;
 use crate::pool::{Event, Pool};
 use crate::store::catalog::{Catalog, Contents, Item};
@@ -30,7 +30,7 @@ struct Queue {
     /// The most urgent last.
     items: Vec<Item>,
     /// The target slots and the catalog's generation of repairs that the items were sorted for.
-    sorted_for: (Set, u64),
+    sorted_for: (SlotSet, u64),
     in_progress: BTreeSet<Item>,
     /// `rebuild` commands under way, which override `rebuild=manual`.
     commands: usize,
@@ -110,8 +110,9 @@ impl Rebuilder {
             self.end_run();
             return Ok(false);
         };
-        let item_bytes = self.catalog.read(|contents| contents.inventory.item_bytes(item));
-        let expected_bytes = item_bytes * (self.pool.shape.data_shards as u64 + 1) / 2;
+        let expected_bytes = self.catalog.read(|Contents { inventory, .. }| {
+            inventory.item_bytes(item) * (inventory.files_needed(item) as u64 + 1) / 2
+        });
         let (result, rest) =
             self.job.step(expected_bytes, |work| self.regenerator.regenerate(item, &Scope::Missing, work));
         self.queue.lock().in_progress.remove(&item);
@@ -179,12 +180,11 @@ impl Rebuilder {
 }
 
 /// The index names every file, so it goes first; then the segments that are closest to being lost.
-fn missing_items(contents: &Contents, targets: Set, online: Set) -> impl Iterator<Item = Item> {
-    let lacking = contents.inventory.items_where(online, move |intact| !targets.minus(intact).is_empty());
+fn missing_items(contents: &Contents, targets: SlotSet, online: SlotSet) -> impl Iterator<Item = Item> {
+    let lacking = contents.inventory.lacking_on(targets, online);
     lacking.map(|(item, _)| item).filter(|&item| !contents.findings.is_unrepairable(item))
 }
 
-fn is_missing(contents: &Contents, targets: Set, item: Item) -> bool {
-    contents.inventory.holding(item).is_some_and(|holding| !targets.minus(holding.intact()).is_empty())
-        && !contents.findings.is_unrepairable(item)
+fn is_missing(contents: &Contents, targets: SlotSet, item: Item) -> bool {
+    !contents.inventory.lacking_among(item, targets).is_empty() && !contents.findings.is_unrepairable(item)
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use super::resume::{Resumable, is_interruption};
 use super::{Job, Progress};
 use crate::error::{Refusal, Result};
-use crate::format::SavedReplace;
+use crate::format::{Goal, SavedReplace, Slot};
 use crate::member::Member;
 use crate::pool::{self, Pool};
 use crate::store::catalog::Catalog;
@@ -31,6 +31,17 @@ pub use switch::Switcher;
 
 /// What `replace` calls a member whose path was forgotten. Real paths are absolute.
 pub const UNKNOWN_PATH: &str = "unknown";
+
+/// The slot of the one among `members` that has this path, or for [`UNKNOWN_PATH`] has none.
+pub(super) fn find_slot(members: Vec<Arc<Member>>, path: &Path) -> Result<Slot> {
+    let names: Vec<PathBuf> =
+        members.iter().map(|member| member.record().path.unwrap_or(UNKNOWN_PATH.into())).collect();
+    let at = names
+        .iter()
+        .position(|name| name == path)
+        .ok_or(Refusal::NotMember { path: path.into(), members: names })?;
+    Ok(members[at].slot)
+}
 
 enum Stage {
     Idle,
@@ -164,22 +175,19 @@ impl Replacer {
     }
 
     fn find_member(&self, old: &Path, new: &Path) -> Result<Arc<Member>> {
-        let members = self.pool.members.all();
-        let paths: Vec<_> = members.iter().map(|member| member.record().path).collect();
-        let names: Vec<PathBuf> =
-            paths.iter().map(|path| path.clone().unwrap_or(UNKNOWN_PATH.into())).collect();
-        let slot = names
-            .iter()
-            .position(|name| name == old)
-            .ok_or(Refusal::NotMember { path: old.into(), members: names })?;
-        let mut others: Vec<_> = paths.into_iter().flatten().collect();
-        if old == new && !is_readable(&members[slot]) {
+        let members = &self.pool.members;
+        let member = members.get(find_slot(members.all(), old)?);
+        if members.standing(member.slot).goal == Goal::Leave {
+            return Err(Refusal::Occupied { path: old.into(), why: "being removed".into() }.into());
+        }
+        let mut others: Vec<_> = members.all().iter().filter_map(|member| member.record().path).collect();
+        if old == new && !is_readable(&member) {
             others.retain(|path| path != old);
         }
         others.push(new.to_owned());
         pool::check_apart(&others)?;
         pool::check_mount_point(&self.pool.options, [new])?;
-        Ok(members[slot].clone())
+        Ok(member)
     }
 
     /// Opens the successor of a saved replacement.

@@ -253,7 +253,7 @@ impl Scrubber {
         for member in self.pool.members.online().iter().filter(|member| holders.contains(member.slot.index()))
         {
             match member.read_file(root.name(), MAX_ROOT_BYTES) {
-                Ok(bytes) if Root::decode(&bytes).as_ref() == Some(&*root) => {}
+                Ok(bytes) if Root::decode(&bytes, self.pool.origin).as_ref() == Some(&*root) => {}
                 Err(error) if member::is_denied(&error) => self.damage.report_denial(member, root.name()),
                 // The root may well be intact. The member's next poll finds out what is wrong.
                 Err(error) if !member::is_bad_medium(&error) && error.kind() != ErrorKind::NotFound => {

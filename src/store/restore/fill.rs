@@ -3,7 +3,7 @@
 //! A member is *filled* when it has the index pages, and those of its shards that exist only as spares. Until
 //! then it keeps its old root, which still describes what it holds.
 //!
-//! Where k is at most the parity count, a quorum can be so small that everything it wrote has too few copies.
+//! Where the members are at most twice the parities, a quorum can be so small that everything it wrote has too few copies.
 //! Nothing more is then acknowledged with other members until those have it too.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::{Regenerator, Scope, Work};
 use crate::error::{Error, Result};
-use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Sequence, Set, scan_journal};
+use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Sequence, SlotSet, scan_journal};
 use crate::member::{Buffer, Directory, Member};
 use crate::pool::{Ack, Pool, Safeguard};
 use crate::store::catalog::{Catalog, Contents, Item, JournalFile, Obsolete};
@@ -48,10 +48,13 @@ impl Filler {
 
     /// Fills the members online as far as can be, unless enough for a root are filled already.
     pub fn fill_enough_members(&self) -> Result<()> {
-        if self.catalog.read(Contents::filled_slots).len() >= self.pool.quorum.root_copies() {
+        if self.pool.quorum.are_enough_for_a_root(self.catalog.read(Contents::filled_slots)) {
             return Ok(());
         }
-        let targets = self.pool.members.writable_slots();
+        self.fill(self.pool.members.writable_slots())
+    }
+
+    pub fn fill(&self, targets: SlotSet) -> Result<()> {
         let wanted: Vec<_> = self.catalog.read(|contents| contents.essentials(targets).collect());
         wanted.into_iter().try_for_each(|(item, _)| {
             self.regenerator.regenerate(item, &Scope::Missing, &mut Work::default())
@@ -77,14 +80,15 @@ impl Filler {
     /// Gives what the frames after `last` will build on as many copies as they will have. No frame may be
     /// written meanwhile.
     pub fn prepare_for_frames(self: &Arc<Self>, last: Sequence) -> Result<()> {
-        let (pool, parity) = (&self.pool, self.pool.shape.parity_shards);
-        if pool.shape.data_shards > parity || !pool.options.keeps(Safeguard::FillBeforeSwitch) {
+        let (pool, rule) = (&self.pool, self.pool.rule());
+        if !rule.can_split() || !pool.options.keeps(Safeguard::FillBeforeSwitch) {
             return Ok(());
         }
         self.fill_enough_members()?;
         let online = pool.members.online_slots();
-        let is_out_of_reach =
-            |holders: Set| (1..=parity).contains(&holders.len()) && holders.and(online).is_empty();
+        let is_out_of_reach = |holders: SlotSet| {
+            !holders.is_empty() && rule.is_too_few(holders) && holders.and(online).is_empty()
+        };
         let (journals, root_holders, lacks_pages) = self.catalog.read(|contents| {
             let lacks_pages =
                 contents.inventory.page_items().any(|(_, holding)| is_out_of_reach(holding.held));
@@ -93,7 +97,8 @@ impl Filler {
         if lacks_pages || journals.iter().filter_map(|file| file.only_on).any(is_out_of_reach) {
             return Err(pool.quorum.too_few_members());
         }
-        if root_holders.len() <= parity && !online.minus(root_holders).is_empty() && pool.quorum.may_write() {
+        if rule.is_too_few(root_holders) && !online.minus(root_holders).is_empty() && pool.quorum.may_write()
+        {
             let filler = self.clone();
             pool.quorum.write_everywhere(move |member, directory| filler.give_root(member, directory))?;
         }
@@ -130,7 +135,7 @@ impl Filler {
         let name = FileName::Journal { epoch, first, number: FileNumber(self.pool.take_number()) };
         self.catalog.add_journal(JournalFile {
             name,
-            holders: Set::EMPTY,
+            holders: SlotSet::EMPTY,
             len_bytes: bytes.len() as u64,
             only_on: None,
         });
@@ -145,26 +150,20 @@ impl Filler {
     pub fn copy_a_spare(&self) -> bool {
         let members = &self.pool.members;
         let chosen = self.catalog.read(|contents| {
-            let takers = members.writable_slots().and(contents.roots.established());
+            let ready = members.writable_slots().and(contents.roots.established());
+            let takers = ready.and(self.pool.rule().active);
             // A shard whose own member can take it is regenerated instead.
-            contents.spares.iter().filter(|(_, home, _)| !takers.contains(home.index())).find_map(
+            contents.spares.iter().filter(|(_, home, _)| !ready.contains(home.index())).find_map(
                 |(id, home, holders)| {
-                    let (layout, _) = contents.inventory.segment(id)?;
+                    let layout = contents.inventory.layout(id).filter(|_| !contents.transit.includes(id))?;
                     let source = self.pool.if_too_few(holders)?.and(members.online_slots()).slots().next()?;
                     let taker = takers.minus(holders).slots().next()?;
-                    Some((
-                        id,
-                        home,
-                        layout,
-                        contents.inventory.geometry(layout),
-                        members.get(source),
-                        members.get(taker),
-                    ))
+                    Some((id, home, layout.file_name(id, home)?, layout.geometry, [source, taker]))
                 },
             )
         });
-        let Some((id, home, layout, geometry, source, taker)) = chosen else { return false };
-        let name = layout.file_name(id, home);
+        let Some((id, home, name, geometry, slots)) = chosen else { return false };
+        let [source, taker] = slots.map(|slot| members.get(slot));
         let bytes = match source.read_file(name, geometry.file_bytes()) {
             Ok(bytes) => bytes,
             Err(error) => {
@@ -178,7 +177,7 @@ impl Filler {
             };
             // A member that failed is offline or full by now, and another is tried.
             let acks = self.pool.quorum.write_on(&[taker], crate::member::Patience::Unhurried, install).acks;
-            if !self.catalog.add_spares(id, home, &acks) {
+            if !self.catalog.add_spares(name, &acks) {
                 self.sweeper.delete_later(Obsolete::files([name]));
             }
             !acks.is_empty()

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::format::{CellId, SegmentId, Set, Span};
+use crate::format::{CellId, SegmentId, SlotSet, Span};
 use crate::pool::{Event, Pool};
 use crate::store::catalog::{Catalog, Item};
 use crate::store::read::{Purpose, Reach, ShardReader, Stripe};
@@ -85,7 +85,7 @@ impl LossFinder {
 
     /// In order, the doubtful items, each with the slots that have an intact file of it. With too few members
     /// that would be every item, and the pool's state says so already.
-    fn doubtful_items(&self) -> Vec<(Item, Set)> {
+    fn doubtful_items(&self) -> Vec<(Item, SlotSet)> {
         if !self.pool.quorum.is_met() {
             return Vec::new();
         }

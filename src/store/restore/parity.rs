@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use hadafs::code::{Cell, Escape, RowId};
 
-use crate::format::{CellId, Check, Geometry, Set, Span};
+use crate::format::{CellId, Check, Geometry, ShardSet, Span};
 use crate::store::coder::Coder;
 use crate::store::read::{Basis, Stripe, Verdict};
 
@@ -22,11 +22,11 @@ const MAX_SPANS_PER_SEGMENT: usize = 1024;
 #[derive(Default)]
 pub struct Findings {
     /// Shards that were proven wrong, and put right in memory.
-    pub wrong: Set,
+    pub wrong: ShardSet,
     /// Columns whose voters disagree beyond that.
     disputed: Vec<usize>,
     /// Shards with cells that were inferred in such columns.
-    pub guessed: Set,
+    pub guessed: ShardSet,
 }
 
 impl Findings {
@@ -52,34 +52,34 @@ impl Findings {
 }
 
 /// The stripe must have every shard loaded that is available.
-pub fn examine(coder: &Coder, stripe: &mut Stripe<'_>) -> Findings {
-    let (geometry, first) = (stripe.geometry, examine_loaded(coder, stripe));
+pub fn examine(stripe: &mut Stripe<'_>) -> Findings {
+    let (geometry, first) = (stripe.geometry, examine_loaded(stripe));
     if first.disputed.is_empty() || stripe.unavailable.is_empty() || !geometry.has_witnesses {
         return first;
     }
     // A shard that is away can still vote, once it is decoded and has met its witnesses.
     stripe.load(&Vec::from_iter(stripe.unavailable.iter().flat_map(|shard| geometry.cells_of(shard))));
-    let second = examine_loaded(coder, stripe);
+    let second = examine_loaded(stripe);
     Findings { wrong: first.wrong.or(second.wrong), ..second }
 }
 
-fn examine_loaded(coder: &Coder, stripe: &mut Stripe<'_>) -> Findings {
+fn examine_loaded(stripe: &mut Stripe<'_>) -> Findings {
     let (geometry, mut findings, mut scratch) = (stripe.geometry, Findings::default(), Vec::new());
     for index in 0..geometry.columns() {
-        let mut column = Column { coder, geometry, index, stripe, scratch: &mut scratch };
+        let mut column = Column { coder: stripe.coder, geometry, index, stripe, scratch: &mut scratch };
         let voters = column.shards_where(|basis| basis.is_some_and(|basis| basis != Basis::Inferred));
         if voters.len() <= geometry.data_shards {
             continue;
         }
-        let wrong = if column.agree(voters) { Some(Set::EMPTY) } else { column.correct_voters(voters) };
-        match wrong.filter(|_| column.contradicted(Set::first(geometry.data_shards)).is_empty()) {
+        let wrong = if column.agree(voters) { Some(ShardSet::EMPTY) } else { column.correct_voters(voters) };
+        match wrong.filter(|_| column.contradicted(ShardSet::first(geometry.data_shards)).is_empty()) {
             Some(wrong) => {
                 column.confirm(voters);
                 findings.wrong = findings.wrong.or(wrong);
             }
             None => {
                 let certain = column.shards_where(|basis| basis != Some(Basis::Inferred));
-                findings.guessed = findings.guessed.or(Set::first(geometry.shards()).minus(certain));
+                findings.guessed = findings.guessed.or(ShardSet::first(geometry.shards()).minus(certain));
                 findings.disputed.push(index);
             }
         }
@@ -104,7 +104,7 @@ struct Column<'a, 'b> {
 }
 
 impl Column<'_, '_> {
-    fn rows_of(&self, shards: Set) -> impl Iterator<Item = RowId> + use<> {
+    fn rows_of(&self, shards: ShardSet) -> impl Iterator<Item = RowId> + use<> {
         let rows = self.geometry.rows;
         shards.iter().flat_map(move |shard| (0..rows).map(move |row| RowId { shard, row }))
     }
@@ -114,17 +114,17 @@ impl Column<'_, '_> {
     }
 
     fn cells_of(&self, shard: usize) -> impl Iterator<Item = CellId> {
-        self.rows_of(Set::EMPTY.with(shard)).map(|row| self.cell(row))
+        self.rows_of(ShardSet::EMPTY.with(shard)).map(|row| self.cell(row))
     }
 
     /// The shards all of whose cells pass `test`, which gets `None` for one that is not trusted.
-    fn shards_where(&self, test: impl Fn(Option<Basis>) -> bool) -> Set {
+    fn shards_where(&self, test: impl Fn(Option<Basis>) -> bool) -> ShardSet {
         let passes = |cell| test(self.stripe.cells.check(cell).map(|(_, basis)| basis));
         (0..self.geometry.shards()).filter(|&shard| self.cells_of(shard).all(passes)).collect()
     }
 
     /// Those of `shards` with a cell that contradicts its witnesses.
-    fn contradicted(&self, shards: Set) -> Set {
+    fn contradicted(&self, shards: ShardSet) -> ShardSet {
         let is_contradicted = |cell| {
             let check = self.stripe.cells.check(cell);
             check.is_some_and(|(check, _)| self.stripe.witnesses.judge(cell, check) == Verdict::Contradicted)
@@ -132,23 +132,23 @@ impl Column<'_, '_> {
         shards.iter().filter(|&shard| self.cells_of(shard).any(is_contradicted)).collect()
     }
 
-    fn confirm(&mut self, shards: Set) {
+    fn confirm(&mut self, shards: ShardSet) {
         for row in self.rows_of(shards) {
             self.stripe.cells.confirm(self.cell(row));
         }
     }
 
     /// Whether the first k of the voters give the rest.
-    fn agree(&mut self, voters: Set) -> bool {
+    fn agree(&mut self, voters: ShardSet) -> bool {
         let sources = voters.iter().take(self.geometry.data_shards).collect();
         voters == sources || self.corrections(sources, voters.minus(sources)).is_empty()
     }
 
     /// Puts right the voters that can be proven wrong, and returns them. `None` if that would not settle the column.
-    fn correct_voters(&mut self, voters: Set) -> Option<Set> {
+    fn correct_voters(&mut self, voters: ShardSet) -> Option<ShardSet> {
         let contradicted = self.contradicted(voters);
         let mut suspects =
-            [contradicted].into_iter().chain(voters.iter().map(|shard| Set::EMPTY.with(shard)));
+            [contradicted].into_iter().chain(voters.iter().map(|shard| ShardSet::EMPTY.with(shard)));
         let corrections = suspects.find_map(|suspects| self.proven_corrections(voters.minus(suspects)))?;
         for Correction { cell, bytes, check } in &corrections {
             self.stripe.cells.put(*cell, bytes, *check, Basis::Confirmed);
@@ -157,15 +157,17 @@ impl Column<'_, '_> {
     }
 
     /// What the `trusted` voters would change in all other shards, if they prove every such change.
-    fn proven_corrections(&mut self, trusted: Set) -> Option<Vec<Correction>> {
+    fn proven_corrections(&mut self, trusted: ShardSet) -> Option<Vec<Correction>> {
         let data_shards = self.geometry.data_shards;
         // Without witnesses, k shards can prove nothing.
         let least = if self.geometry.has_witnesses { data_shards } else { data_shards + 1 };
         if trusted.len() < least || !self.agree(trusted) {
             return None;
         }
-        let (sources, others) =
-            (trusted.iter().take(data_shards).collect(), Set::first(self.geometry.shards()).minus(trusted));
+        let (sources, others) = (
+            trusted.iter().take(data_shards).collect(),
+            ShardSet::first(self.geometry.shards()).minus(trusted),
+        );
         let corrections = self.corrections(sources, others);
         let is_proven =
             |&Correction { cell, check, .. }: &Correction| match self.stripe.witnesses.judge(cell, check) {
@@ -179,9 +181,9 @@ impl Column<'_, '_> {
     }
 
     /// Computes the cells of the `wanted` shards from k `sources`, and returns those that are loaded and differ.
-    fn corrections(&mut self, sources: Set, wanted: Set) -> Vec<Correction> {
-        let others = Set::first(self.geometry.shards()).minus(sources);
-        let decoder = (sources != Set::first(self.geometry.data_shards) || wanted != others)
+    fn corrections(&mut self, sources: ShardSet, wanted: ShardSet) -> Vec<Correction> {
+        let others = ShardSet::first(self.geometry.shards()).minus(sources);
+        let decoder = (sources != ShardSet::first(self.geometry.data_shards) || wanted != others)
             .then(|| self.coder.decoder(others, &self.rows_of(wanted).collect::<Vec<_>>(), false));
         let plan = decoder.as_deref().unwrap_or_else(|| self.coder.encoder());
         let ids: Vec<_> = plan.outputs().iter().map(|&row| self.cell(row)).collect();

@@ -13,10 +13,10 @@ use std::sync::Arc;
 
 use super::LossFinder;
 use crate::error::Result;
-use crate::format::{FileName, is_listed};
+use crate::format::{FileName, Homes, is_listed};
 use crate::member::Member;
 use crate::pool::Pool;
-use crate::store::catalog::{Catalog, Item};
+use crate::store::catalog::{Catalog, Contents, Item};
 use crate::store::read::{Damage, PageReader, ShardReader};
 use crate::store::sweep::Sweeper;
 use busy::Busy;
@@ -32,6 +32,8 @@ pub enum Scope {
     Verify,
     /// Write one slot's file to the member that is to take over the slot, which came with these sorted `files`.
     Copy { successor: Arc<Member>, files: Vec<FileName> },
+    /// Write a segment's shards to those of these homes that are new. The catalog must have begun the move.
+    Move(Homes),
 }
 
 impl Scope {
@@ -41,19 +43,17 @@ impl Scope {
 
     /// The members to write to. Reading may find damage, so ask afterwards.
     fn targets(&self, pool: &Pool, catalog: &Catalog, item: Item) -> Vec<Arc<Member>> {
-        let Some(holding) = catalog.read(|contents| contents.inventory.holding(item)) else {
-            return Vec::new();
-        };
-        match self {
-            Self::Copy { successor, .. } => vec![successor.clone()],
-            _ => pool
-                .members
-                .writable_slots()
-                .minus(holding.intact())
-                .slots()
-                .map(|slot| pool.members.get(slot))
-                .collect(),
-        }
+        let writable = pool.members.writable_slots();
+        catalog.read(|Contents { inventory, .. }| match (self, item) {
+            (Self::Copy { successor, .. }, _) => {
+                Vec::from_iter(inventory.file_name(item, successor.slot).map(|_| successor.clone()))
+            }
+            (Self::Move(homes), Item::Segment(id)) => {
+                let moves = inventory.layout(id).into_iter().flat_map(|now| now.homes.moves_to(*homes));
+                moves.map(|(_, to)| pool.members.get(to)).collect()
+            }
+            _ => pool.members.among(inventory.lacking_among(item, writable)),
+        })
     }
 }
 
@@ -134,7 +134,7 @@ impl Regenerator {
             return Ok(());
         }
         pool.quorum.wait()?;
-        let deliveries = Deliveries { pool, catalog, shards, sweeper, item, files: Arc::new(files) };
+        let deliveries = Deliveries { pool, catalog, shards, sweeper, item, scope, files: Arc::new(files) };
         // The last pass of a copy keeps new files out itself.
         if scope.is_copy() {
             return deliveries.write(work);

@@ -3,14 +3,14 @@
 //! A witness is copied from an intact table or taken from a cell that is in memory. It never comes from a table of
 //! checks alone, whose entries cannot be verified without their cells, nor from a cell that was only inferred.
 
-use crate::format::{CellId, Set, Witness, WitnessTable};
+use crate::format::{CellId, ShardSet, Witness, WitnessTable};
 use crate::member::Buffer;
 use crate::store::read::{Basis, Stripe};
 
 /// Reads what the tables of these shards are made from: other tables, or failing that the cells themselves.
-pub fn load_sources(stripe: &mut Stripe<'_>, holders: Set) {
+pub fn load_sources(stripe: &mut Stripe<'_>, holders: ShardSet) {
     let geometry = stripe.geometry;
-    let witnessed: Set = holders.iter().flat_map(|holder| geometry.witnessed_by(holder)).collect();
+    let witnessed: ShardSet = holders.iter().flat_map(|holder| geometry.witnessed_by(holder)).collect();
     for shard in witnessed.iter() {
         stripe.load_witnesses_of(shard);
         let unknown = geometry.cells_of(shard).filter(|&cell| stripe.witnesses.get(cell).is_none());
@@ -34,7 +34,7 @@ pub fn new_tail(stripe: &Stripe<'_>, holder: usize) -> Buffer {
 }
 
 /// The shards with an intact table that lacks or contradicts the witness of a confirmed cell.
-pub fn outdated_holders(stripe: &Stripe<'_>) -> Set {
+pub fn outdated_holders(stripe: &Stripe<'_>) -> ShardSet {
     let is_outdated = |table: &WitnessTable| {
         let differs = |cell: CellId| match stripe.cells.check(cell) {
             Some((check, Basis::Confirmed)) => table.get(cell.index) != Some(check.into()),

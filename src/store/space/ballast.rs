@@ -11,7 +11,7 @@ use std::time::Duration;
 use hadafs::code::CELL_BYTES;
 
 use super::{Budget, MAX_REWRITTEN_PAGE_BYTES, MIN_IDLE_JOURNAL_BYTES, rewritten_page_bytes};
-use crate::format::{CHECK_BYTES, Geometry, MAX_PAGE_FILE_BYTES, Root};
+use crate::format::{CHECK_BYTES, Layout, MAX_PAGE_FILE_BYTES, Root, SlotSet};
 use crate::member::{BallastRoom, Directory, Member, Patience};
 use crate::pool::Pool;
 use crate::store::catalog::Catalog;
@@ -22,21 +22,29 @@ pub struct Ballast {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
     budget: Arc<Budget>,
-    full: Geometry,
 }
 
 impl Ballast {
-    pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, budget: &Arc<Budget>, full: Geometry) -> Self {
-        Self { pool: pool.clone(), catalog: catalog.clone(), budget: budget.clone(), full }
+    pub fn new(pool: &Arc<Pool>, catalog: &Arc<Catalog>, budget: &Arc<Budget>) -> Self {
+        Self { pool: pool.clone(), catalog: catalog.clone(), budget: budget.clone() }
     }
 
-    /// Whether some member may have no room for the journal and the next checkpoint.
+    /// Whether some member may have no room for the journal and the next checkpoint, and the others cannot do without.
     pub fn is_starved(&self) -> bool {
-        let needed_bytes = self.catalog.read(|contents| {
-            contents.inventory.member_bytes() + rewritten_page_bytes(contents.roots.current())
+        let (members, rule) = (&self.pool.members, self.pool.rule());
+        let (shares, page_bytes) = self.catalog.read(|contents| {
+            (self.budget.shares(contents, rule.voters), rewritten_page_bytes(contents.roots.current()))
         });
-        self.budget.member_bytes() < needed_bytes + 2 * self.budget.journal_limit_bytes()
-            || !self.pool.members.full_slots().is_empty()
+        let needed_bytes = i128::from(page_bytes + 2 * self.budget.journal_limit_bytes());
+        let short = shares.members.iter().filter(|share| share.free_bytes < needed_bytes);
+        let short = short
+            .map(|share| share.slot.index())
+            .collect::<SlotSet>()
+            .or(members.full_slots())
+            .and(rule.voters);
+        let others = members.online_slots().minus(short);
+        !short.is_empty()
+            && (others.and(rule.active).len() < self.pool.geometry().shards() || !rule.is_met_by(others))
     }
 
     /// If the pool is starved, the least that `measure` finds on any member that has ballast to use.
@@ -67,18 +75,19 @@ impl Ballast {
             .is_some_and(|room_bytes| rewritten_page_bytes(root) < room_bytes.min(MAX_REWRITTEN_PAGE_BYTES))
     }
 
-    /// Whether each member that is full has a piece for its shard of a segment of this length.
-    pub fn holds_segment(&self, len_bytes: usize) -> bool {
-        let file_bytes = self.full.shrunk_to(len_bytes).file_bytes() as u64;
+    /// Whether each home of a segment that is full has a piece for its shard.
+    pub fn holds_segment(&self, layout: Layout) -> bool {
+        let file_bytes = layout.geometry.file_bytes() as u64;
         let fits = |member: &Member| {
             member.directory().is_ok_and(|dir| dir.ballast_room().largest_bytes >= file_bytes)
         };
-        self.pool.members.online().iter().all(|member| !member.is_full() || fits(member))
+        let members = &self.pool.members;
+        members.among(members.full_slots().and(layout.homes.slots())).iter().all(|member| fits(member))
     }
 
     /// Tells a member how much ballast the pool needs now. Call it on the member's queue.
     pub fn plan(&self, directory: &Directory) -> io::Result<()> {
-        plan(directory, &self.catalog.root(), self.full)
+        plan(directory, &self.catalog.root())
     }
 
     /// Makes up the ballast for an index that has grown. Call it before closing, after which no poll will.
@@ -86,10 +95,10 @@ impl Ballast {
         if !self.pool.quorum.may_write() || self.is_starved() {
             return;
         }
-        let (root, full, patience) = (self.catalog.root(), self.full, Patience::Limited(STOCKING_PATIENCE));
+        let (root, patience) = (self.catalog.root(), Patience::Limited(STOCKING_PATIENCE));
         let outcome =
             self.pool.quorum.write_on(&self.pool.members.prompt(), patience, move |_, directory| {
-                plan(directory, &root, full)?;
+                plan(directory, &root)?;
                 directory.keep_ballast(true)
             });
         if let Some(error) = outcome.error {
@@ -98,8 +107,8 @@ impl Ballast {
     }
 }
 
-fn plan(directory: &Directory, root: &Root, full: Geometry) -> io::Result<()> {
+fn plan(directory: &Directory, root: &Root) -> io::Result<()> {
     // As much data as an idle pool leaves in its journal.
-    let tail_bytes = full.shrunk_to(MIN_IDLE_JOURNAL_BYTES as usize).file_bytes() as u64;
+    let tail_bytes = root.membership.full.shrunk_to(MIN_IDLE_JOURNAL_BYTES as usize).file_bytes() as u64;
     directory.plan_ballast(root.encode().len() as u64, rewritten_page_bytes(root), tail_bytes)
 }

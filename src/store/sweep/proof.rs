@@ -6,6 +6,8 @@
 //! - it is no part of an older state that the member came with, unless that state has been given up. That takes
 //!   a newest state which is whole, and a member that holds all of it, or is short of room and lacks no spare. Until
 //!   then, a member that is short of room gives up only the segments that users have emptied in this mount.
+//!
+//! A member that has been removed is emptied all at once or not at all, when the others are whole without it.
 
 use std::io;
 
@@ -72,8 +74,8 @@ impl Judge<'_> {
     /// A member that is away may have commits that the others have lost, so until it is back the shards that
     /// earlier mounts left behind may be live.
     pub fn may_delete_orphans(&self) -> bool {
-        self.pool.members.online_slots().and(self.contents.roots.established()) == self.pool.all_slots()
-            || self.is_short_of_room
+        let here = self.pool.members.online_slots().and(self.contents.roots.established());
+        self.pool.rule().voters.minus(here).is_empty() || self.is_short_of_room
     }
 
     pub fn may_give_up_older_state(&self) -> bool {
@@ -100,16 +102,28 @@ impl Judge<'_> {
 
     /// Whether the root, its pages and the journal would outlive whatever an older root on this member would.
     pub fn is_newest_state_safe(&self) -> bool {
-        let (contents, slot, parity) =
-            (self.contents, self.member.slot.index(), self.pool.shape.parity_shards);
+        let (contents, slot, rule) = (self.contents, self.member.slot.index(), self.pool.rule());
         if !self.pool.options.keeps(Safeguard::FillBeforeSwitch) {
             return self.has_root();
         }
         // A full member may never get the root unless it deletes first.
-        (self.has_root() || self.member.is_full() && contents.roots.holders().len() > parity)
+        (self.has_root() || self.member.is_full() && !rule.is_too_few(contents.roots.holders()))
             // Pages that no member has are lost, and waiting for them would keep nothing.
-            && contents.inventory.page_items().all(|(_, copies)| copies.held.contains(slot) || !(1..=parity).contains(&copies.held.len()))
+            && contents.inventory.page_items().all(|(_, copies)| copies.held.contains(slot) || copies.held.is_empty() || !rule.is_too_few(copies.held))
             && contents.journals.files().iter().all(|file| file.only_on.is_none_or(|holders| holders.contains(slot)))
+    }
+
+    /// Proofs for all the `files` of a member that has been removed, or none if any may still be of use. Its label
+    /// and its ballast are left to the caller.
+    pub fn rule_on_departed(&self, files: &[FileName]) -> Option<Vec<Dispensable>> {
+        let is_spent = |&name: &FileName| {
+            name.segment().is_none()
+                || matches!(self.rule_on(Proposal { name, was_found: true }), Ruling::Delete(_))
+        };
+        let is_safe =
+            self.contents.is_settled() && !self.contents.lacks_live_data() && files.iter().all(is_spent);
+        let files = files.iter().filter(|name| !matches!(name, FileName::Label | FileName::Ballast(_)));
+        is_safe.then(|| files.map(|&name| Dispensable(name)).collect())
     }
 
     /// The newest state must be safe.

@@ -5,7 +5,12 @@ use crate::testing::disk::SimHost;
 
 fn mounted() -> (Arc<SimHost>, Vec<PathBuf>, Arc<Store>) {
     let (host, dirs) = (SimHost::new(1), SimHost::paths(6));
-    pool::create(host.clone(), &dirs, &CreateOptions { parity: 2, segment_bytes: Some(256 << 10) }).unwrap();
+    pool::create(
+        host.clone(),
+        &dirs,
+        &CreateOptions { data: None, parity: 2, segment_bytes: Some(256 << 10) },
+    )
+    .unwrap();
     let store = Store::open(host.clone(), &dirs, manual()).unwrap().0;
     (host, dirs, store)
 }

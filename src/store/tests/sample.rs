@@ -42,7 +42,7 @@ impl Sample {
         store.close().unwrap();
         let mut paths: Vec<_> = (0..geometry.shards()).flat_map(|slot| pool.files(slot, "shard")).collect();
         paths.sort_by_key(|path| name_of(path).2);
-        let sample = Self { pool, geometry, id: store.shape().pool, paths };
+        let sample = Self { pool, geometry, id: store.pool_id(), paths };
         assert!(sample.shards().iter().all(|file| file.len() == geometry.file_bytes()));
         sample
     }

@@ -6,7 +6,12 @@ use crate::testing::disk::{Fault, SimHost};
 /// A 4+2 pool on simulated disks. Its `dirs` are of no use to the real filesystem.
 fn simulated() -> (Arc<SimHost>, Pool, Arc<Store>) {
     let (host, dirs) = (SimHost::new(1), SimHost::paths(6));
-    pool::create(host.clone(), &dirs, &CreateOptions { parity: 2, segment_bytes: Some(256 << 10) }).unwrap();
+    pool::create(
+        host.clone(),
+        &dirs,
+        &CreateOptions { data: None, parity: 2, segment_bytes: Some(256 << 10) },
+    )
+    .unwrap();
     let store = Store::open(host.clone(), &dirs, manual()).unwrap().0;
     let (top, rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
     (host, Pool { top, dirs, written: Vec::new(), rng }, store)

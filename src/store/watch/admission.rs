@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Labeller, Poll};
-use crate::format::{Label, MemberRecord, NoLabel};
+use crate::format::{Goal, Label, MemberRecord, NoLabel};
 use crate::member::{
     self, Directory, Interference, Member, Observation, PathStat, State, Survey, Unfit, Watch,
 };
@@ -69,7 +69,10 @@ impl Admission {
             return Ok(());
         }
         let settles_at = watch.unchanged_since() + pool.options.rebuild_delay;
-        let has_settled = poll == Poll::Forced || Instant::now() >= settles_at;
+        let standing = pool.members.standing(member.slot);
+        // The user has just added it, and it was blank then.
+        let is_asked_for = poll == Poll::Forced || standing.is_new() && member.served().is_none();
+        let has_settled = is_asked_for || Instant::now() >= settles_at;
 
         let survey = Survey::take(&*pool.host, path)?;
         let is_same = survey
@@ -103,9 +106,10 @@ impl Admission {
                     _ if !has_changed && matches!(member.state(), State::Unfit(_)) => {}
                     _ => member.detach(State::Missing),
                 }
-                if (pool.options.rebuild_auto || poll == Poll::Forced) && pool.quorum.may_write() {
+                let is_wanted = (pool.options.rebuild_auto || is_asked_for) && standing.goal != Goal::Leave;
+                if is_wanted && pool.quorum.may_write() {
                     match has_settled {
-                        true => self.adopt_blank(member, survey, poll, settles_at)?,
+                        true => self.adopt_blank(member, survey, is_asked_for, settles_at)?,
                         false => member.set_relabel_at(Some(settles_at)),
                     }
                 }
@@ -145,7 +149,7 @@ impl Admission {
         })?;
         let started = Instant::now();
         let has_enough_open =
-            pool.members.slots_where(Member::is_open).with(slot.index()).len() >= pool.shape.data_shards;
+            pool.rule().is_met_by(pool.members.slots_where(Member::is_open).with(slot.index()));
         let should_probe = is_suspect && has_enough_open && pool.lifecycle.check_writable().is_ok();
         let state = should_probe
             .then(|| directory.probe().err())
@@ -171,10 +175,10 @@ impl Admission {
         &self,
         member: &Member,
         survey: Survey,
-        poll: Poll,
+        is_asked_for: bool,
         settled_at: Instant,
     ) -> io::Result<()> {
-        if let Some(why) = self.labeller.lack_of_room(member, &survey, poll == Poll::Forced)? {
+        if let Some(why) = self.labeller.lack_of_room(member, &survey, is_asked_for)? {
             member.detach(State::Unfit(why));
             return Ok(());
         }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::format::{FileName, Incarnation, Label};
 use crate::member::{self, Access, Directory, Interference, Member, PAGE_BYTES, State, Survey, Unfit};
 use crate::pool::Pool;
-use crate::store::catalog::{Catalog, Contents, Item};
-use crate::store::space::Budget;
+use crate::store::catalog::{Catalog, Contents, Item, shard_bytes};
+use crate::store::space::{Budget, as_bytes};
 
 /// For a label, a root and a little journal.
 const LEAST_SPARE_BYTES: u64 = 16 * PAGE_BYTES as u64;
@@ -48,7 +48,8 @@ impl Labeller {
                 (FileName::Pages { number, .. }, _) => inventory.item_bytes(Item::Pages(number)),
                 (FileName::Bucket(bucket), _) => inventory
                     .segments_in(bucket.segments())
-                    .map(|(_, layout, _)| inventory.shard_bytes(layout))
+                    .filter(|(_, layout, _)| layout.homes.shard(member.slot).is_some())
+                    .map(|(_, layout, _)| shard_bytes(layout.geometry))
                     .sum(),
                 _ => 0,
             });
@@ -56,13 +57,20 @@ impl Labeller {
                 .iter()
                 .filter(|other| other.is_online())
                 .map(|other| inventory.intact_bytes(other.slot));
-            (remains.chain(held).sum(), inventory.member_bytes() + LEAST_SPARE_BYTES)
+            (remains.chain(held).sum::<u64>(), inventory.member_bytes(member.slot) + LEAST_SPARE_BYTES)
         });
-        let room_bytes = free_bytes.saturating_add(used_bytes) / (sharers.len() as u64 + 1);
-        let enough_bytes = self.budget.space().free_bytes.min(self.pool.shape.segment_bytes);
+        // Those that share its filesystem may hold more or less than it does.
+        let others_bytes = self.catalog.read(|contents| {
+            sharers.iter().map(|other| contents.inventory.member_bytes(other.slot)).sum::<u64>()
+        });
+        let held_bytes = needed_bytes - LEAST_SPARE_BYTES;
+        let spare_bytes =
+            i128::from(free_bytes) + i128::from(used_bytes) - i128::from(others_bytes + held_bytes);
+        let room_bytes = as_bytes(i128::from(held_bytes) + spare_bytes / (sharers.len() as i128 + 1));
+        let enough_bytes = self.budget.space().free_bytes.min(self.pool.geometry().capacity_bytes() as u64);
         Ok(if room_bytes < needed_bytes {
             Some(Unfit::TooSmall { room_bytes, needed_bytes })
-        } else if !has_asked && self.budget.space_within(room_bytes).free_bytes < enough_bytes {
+        } else if !has_asked && self.budget.space_with(member.slot, room_bytes).free_bytes < enough_bytes {
             Some(Unfit::WouldFillPool { room_bytes })
         } else {
             None
@@ -85,7 +93,7 @@ impl Labeller {
             }
         }
         let label =
-            Label { shape: pool.shape, slot: member.slot, incarnation: Incarnation(pool.take_number()) };
+            Label { origin: pool.origin, slot: member.slot, incarnation: Incarnation(pool.take_number()) };
         let directory = Directory::open(pool.host.clone(), &survey, label)?;
         directory.install(FileName::Label, &[&label.encode()], Access::Buffered)?;
         directory.lock(true)?;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::format::{Bucket, FileName, MAX_MEMBERS, SegmentId};
+use crate::format::{Bucket, BySlot, FileName, SegmentId};
 use crate::member::{self, Directory, Member, Session};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents};
@@ -31,7 +31,7 @@ enum Rest {
 pub struct Filer {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
-    rests: Mutex<[Option<Rest>; MAX_MEMBERS]>,
+    rests: Mutex<BySlot<Option<Rest>>>,
 }
 
 impl Filer {
@@ -55,7 +55,7 @@ impl Filer {
             self.catalog.change_count(),
             unchecked,
         );
-        let is_resting = match self.rests.lock()[member.slot.index()] {
+        let is_resting = match self.rests.lock()[member.slot] {
             Some(Rest::Until(end)) => Instant::now() < end,
             rest => rest == Some(unchanged),
         };
@@ -81,7 +81,7 @@ impl Filer {
                 return false;
             }
         };
-        self.rests.lock()[member.slot.index()] = Some(rest);
+        self.rests.lock()[member.slot] = Some(rest);
         false
     }
 

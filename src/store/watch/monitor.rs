@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::{Admission, Poll, Walker, identify_temporaries};
 use crate::error::Result;
-use crate::format::{FileName, Set, Slot};
+use crate::format::{FileName, MAX_MEMBERS, Slot, SlotSet};
 use crate::member::{self, Access, Directory, Member, Observation, Patience, PendingPoll, State, Watch};
 use crate::pool::{Event, Pool};
 use crate::store::catalog::Catalog;
@@ -32,7 +32,7 @@ const BUCKETS_PER_POLL: usize = 8;
 #[derive(Clone, Copy, Default)]
 pub struct Answers {
     /// The slots that are online, and did not find their label in time.
-    pub slow: Set,
+    pub slow: SlotSet,
     /// Some member's poll is still going on.
     pub is_unfinished: bool,
 }
@@ -91,7 +91,7 @@ impl Monitor {
     /// Polls every member now.
     pub fn poll(self: &Arc<Self>, poll: Poll) {
         let patience = match poll {
-            Poll::Forced => Patience::Full { needed: self.pool.shape.data_shards },
+            Poll::Forced => self.pool.quorum.patience(),
             _ => Patience::Limited(STATUS_PATIENCE),
         };
         self.poll_within(poll, patience, None);
@@ -100,7 +100,7 @@ impl Monitor {
     /// Polls every member now, but waits for long only to tell whether one hangs.
     pub fn poll_for_status(self: &Arc<Self>) -> Answers {
         let (deadline, mut awaited) = (Instant::now() + STATUS_PATIENCE, self.pool.members.online_slots());
-        let (answer, answers) = crossbeam_channel::bounded(2 * self.pool.shape.members());
+        let (answer, answers) = crossbeam_channel::bounded(2 * MAX_MEMBERS);
         let has_ended = self.poll_within(Poll::Fresh, Patience::Limited(REPORT_PATIENCE), Some(answer));
         while !awaited.is_empty()
             && let Ok(slot) = answers.recv_deadline(deadline)
@@ -136,8 +136,10 @@ impl Monitor {
                 }
             })
         };
-        let patience = Patience::Full { needed: self.pool.shape.data_shards };
-        member::gather(self.pool.members.online().into_iter().map(job).collect(), patience);
+        member::gather(
+            self.pool.members.online().into_iter().map(job).collect(),
+            self.pool.quorum.patience(),
+        );
         self.walker.finish()
     }
 
@@ -215,7 +217,7 @@ impl Monitor {
             self.announce_change(member);
             self.admission.try_to_admit(member, watch, poll);
         }
-        if member.is_online() {
+        if member.is_online() && self.pool.members.is_current(member) {
             watch.forget_path();
             if let Err(error) = member.operate(|directory| self.maintain(member, directory, watch, poll)) {
                 log::debug!("a poll of member {} failed: {error}", member.slot.0);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::error::Result;
-use crate::format::{Bucket, FileName, Set, Slot};
+use crate::format::{Bucket, FileName, Slot, SlotSet};
 use crate::member::{self, Directory, Member};
 use crate::pool::{Ack, Pool};
 use crate::store::catalog::{Catalog, Contents};
@@ -65,13 +65,13 @@ impl Walker {
 
     /// Checks now the buckets with segments that the `behind` slots lack. If those hold a whole, older state, only
     /// such buckets can show that the newest one is not whole.
-    pub fn check_ahead_of(&self, behind: Set) {
+    pub fn check_ahead_of(&self, behind: SlotSet) {
         for member in self.pool.members.online() {
             let buckets: Vec<_> = self.catalog.read(|Contents { inventory, unchecked, .. }| {
                 let is_ahead = |bucket: &Bucket| {
-                    inventory
-                        .segments_in(bucket.segments())
-                        .any(|(_, _, holding)| !behind.minus(holding.held).is_empty())
+                    inventory.segments_in(bucket.segments()).any(|(_, layout, holding)| {
+                        !behind.and(layout.homes.slots()).minus(holding.held).is_empty()
+                    })
                 };
                 unchecked.of(member.slot).iter().copied().filter(is_ahead).collect()
             });

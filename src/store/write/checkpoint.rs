@@ -10,8 +10,7 @@ use super::emptying::Emptying;
 use super::page_files::PageWriter;
 use super::{Committer, RootTurn, RootWriter, Schedule, Transaction, Writer};
 use crate::error::{Error, Failure, Result};
-use crate::format::{MemberRecord, PageRef, Root, Set};
-use crate::member::Member;
+use crate::format::{MemberRecord, PageRef, Root, SlotSet};
 use crate::pool::Pool;
 use crate::store::batch::BatchId;
 use crate::store::catalog::{Catalog, Contents};
@@ -164,27 +163,33 @@ impl<'a> Checkpoint<'a> {
         let filled = self.parts.catalog.read(|contents| {
             root.scrub = contents.findings.last_scrub();
             root.jobs.clone_from(contents.findings.jobs());
-            root.members = self.member_records(contents);
+            self.record_members(contents, root);
             let new_pages =
                 self.pages.written().iter().map(|(_, _, acks)| self.parts.pool.members.holders(acks));
-            new_pages.fold(contents.filled_slots(), Set::and)
+            new_pages.fold(contents.filled_slots(), SlotSet::and)
         });
         self.stage = Stage::WritingRoot;
         turn.write(root, filled, &[])
     }
 
-    /// The members as the root should record them. A stand-in is recorded once it is complete, by a checkpoint
-    /// that began after its admission. Only then has it seen every frame that the root does not cover.
-    fn member_records(&self, contents: &Contents) -> Vec<MemberRecord> {
-        let record = |(member, old): (&Arc<Member>, &MemberRecord)| {
-            let is_ready = member.session().0 < self.began_at && contents.is_complete(member);
-            let record = member.record();
-            MemberRecord {
-                incarnation: if is_ready { record.incarnation } else { old.incarnation },
-                ..record
-            }
-        };
-        self.parts.pool.members.all().iter().zip(&contents.roots.current().members).map(record).collect()
+    /// A stand-in is recorded once it is complete, by a checkpoint that began after its admission. Only then has it seen
+    /// every frame that the root does not cover. Likewise the membership takes a step only if this checkpoint covers
+    /// every frame from before the last.
+    fn record_members(&self, contents: &Contents, root: &mut Root) {
+        for member in self.parts.pool.members.all() {
+            let is_ready = member.session().0 < self.began_at && contents.is_complete(&member);
+            let (now, recorded) = (member.record(), &mut root.members[member.slot.index()]);
+            let incarnation = if is_ready { now.incarnation } else { recorded.incarnation };
+            *recorded = MemberRecord { incarnation, ..now };
+        }
+        if let Some(next) =
+            contents.next_membership().filter(|_| contents.roots.membership_since() < self.began_at)
+        {
+            let vacated = root.membership.occupied().minus(next.occupied());
+            vacated.iter().for_each(|slot| root.members[slot] = MemberRecord::vacant());
+            root.jobs.replace.take_if(|replace| vacated.contains(replace.slot.index()));
+            root.membership = next;
+        }
     }
 }
 

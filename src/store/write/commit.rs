@@ -14,7 +14,7 @@ use super::transaction::ToSeal;
 use super::{Journal, Sealer, Writer};
 use crate::error::{Error, Failure, Result};
 use crate::format::table::TableEdit;
-use crate::format::{Frame, Geometry, JournalData, Sequence};
+use crate::format::{Frame, JournalData, Sequence};
 use crate::pool::Pool;
 use crate::store::batch::{BatchId, Cut};
 use crate::store::catalog::{Catalog, FrameContents, plan_table};
@@ -57,7 +57,6 @@ pub struct Committer {
     writer: Arc<Writer>,
     sealer: Arc<Sealer>,
     sweeper: Arc<Sweeper>,
-    full: Geometry,
     /// Held for the whole of a commit, and so across I/O.
     progress: Mutex<Progress>,
 }
@@ -70,7 +69,6 @@ impl Committer {
         sealer: &Arc<Sealer>,
         sweeper: &Arc<Sweeper>,
         journal: Journal,
-        full: Geometry,
     ) -> Self {
         Self {
             pool: pool.clone(),
@@ -78,7 +76,6 @@ impl Committer {
             writer: writer.clone(),
             sealer: sealer.clone(),
             sweeper: sweeper.clone(),
-            full,
             progress: Mutex::new(Progress {
                 journal,
                 committed: BatchId::default(),
@@ -111,6 +108,16 @@ impl Committer {
         }
         let through = due.unwrap_or(progress.committed);
         unless_put_off(self.commit_through(&mut progress, through))
+    }
+
+    /// Makes durable what the catalog now says of its segments' shards, and no batch that can wait.
+    pub fn commit_layouts(&self) -> Result<()> {
+        let progress = &mut *self.progress.lock();
+        // A frame that failed was prepared too early to have them.
+        if progress.prepared.is_some() {
+            self.commit_through(progress, progress.committed)?;
+        }
+        self.commit_through(progress, progress.committed)
     }
 
     /// Commits up to a checkpoint's last batch, and returns the segment table's changes as of then.
@@ -165,21 +172,20 @@ impl Committer {
             JournalData { segment, offset: offsets.start as u32, bytes }
         });
         let frame = Frame { segments, data: data.collect(), records };
-        Prepared { body: (!frame.is_empty()).then(|| frame.encode(self.full)), through: cut.through, table }
+        Prepared { body: (!frame.is_empty()).then(|| frame.encode()), through: cut.through, table }
     }
 
     /// Chooses the next frame's batches, and seals the segments that the frame should not carry itself.
     fn cut_and_seal(&self, target: BatchId, seal_error: &mut Option<Error>) -> Result<Cut> {
-        let smallest_bytes = self.full.with_rows_of(MIN_CELL_BYTES).capacity_bytes();
-        let large_bytes = MAX_JOURNALED_TAIL_BYTES.min(self.full.capacity_bytes() / 8).max(smallest_bytes);
+        let full = self.pool.geometry();
+        let smallest_bytes = full.with_rows_of(MIN_CELL_BYTES).capacity_bytes();
+        let large_bytes = MAX_JOURNALED_TAIL_BYTES.min(full.capacity_bytes() / 8).max(smallest_bytes);
         let (cut, to_seal) = self.writer.cut(target, large_bytes);
         // The newest first, since the sealing threads start from the oldest.
         for ToSeal { id, is_large } in to_seal.into_iter().rev() {
             let Err(error) = self.sealer.seal(id) else { continue };
             // The journal can carry the tail instead, so that deleting files works when sealing does not.
-            let members = &self.pool.members;
-            let has_room = members.writable_slots().len()
-                >= self.pool.quorum.journal_copies(members.online_slots().len());
+            let has_room = self.pool.quorum.are_enough_for_a_frame(self.pool.members.writable_slots());
             if is_large && !(matches!(error, Error::NoSpace) && has_room) {
                 return Err(error);
             }

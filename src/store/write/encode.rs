@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use hadafs::code::{CELL_BYTES, Cell, Escape};
 
-use crate::format::{Checker, FileName, Geometry, Layout, SegmentId, Slot, WitnessTable};
+use super::spread::IfFull;
+use crate::format::{Checker, Epoch, FileName, Geometry, Homes, SegmentId, WitnessTable};
 use crate::member::{Buffer, Directory, Member};
 use crate::pool::{Pool, Safeguard};
 use crate::store::coder::{Coder, write_access};
@@ -15,24 +16,32 @@ use crate::store::unsealed::Unsealed;
 #[derive(Clone)]
 pub(super) struct Shards {
     pub id: SegmentId,
-    pub layout: Layout,
-    geometry: Geometry,
+    pub geometry: Geometry,
+    epoch: Epoch,
     data: Arc<Unsealed>,
     parity: Arc<Vec<Buffer>>,
     tails: Arc<Vec<Buffer>>,
 }
 
+/// What a closed segment is sealed as.
+pub(super) fn geometry_of(pool: &Pool, data: &Unsealed) -> Geometry {
+    Geometry {
+        has_witnesses: pool.options.keeps(Safeguard::Witnesses),
+        ..data.full.shrunk_to(data.len_bytes())
+    }
+}
+
 impl Shards {
     /// Works a column at a time, and checksums each cell while it is still in the processor's cache.
-    pub fn encode(pool: &Pool, coder: &Coder, id: SegmentId, data: &Arc<Unsealed>) -> Self {
-        let (plan, has_witnesses) = (coder.encoder(), pool.options.keeps(Safeguard::Witnesses));
-        let geometry = Geometry { has_witnesses, ..coder.full.shrunk_to(data.len_bytes()) };
+    pub fn encode(pool: &Pool, id: SegmentId, data: &Arc<Unsealed>) -> Self {
+        let (geometry, coder) = (geometry_of(pool, data), Coder::of(data.full));
+        let plan = coder.encoder();
         let mut parity: Vec<_> =
             (0..geometry.parity_shards).map(|_| Buffer::new(geometry.shard_bytes())).collect();
         let mut tails: Vec<_> =
             (0..geometry.shards()).map(|_| Buffer::zeroed(geometry.tail_bytes())).collect();
         let checkers: Vec<_> = (0..geometry.shards())
-            .map(|shard| Checker::for_shard(pool.shape.pool, pool.epoch, id, shard))
+            .map(|shard| Checker::for_shard(pool.id(), pool.epoch, id, shard))
             .collect();
 
         let rows = parity.iter_mut().flat_map(|shard| shard.chunks_mut(geometry.row_bytes));
@@ -70,49 +79,61 @@ impl Shards {
         for (tail, checker) in tails.iter_mut().zip(checkers) {
             WitnessTable::finish_all(geometry, checker, tail);
         }
-        let layout = Layout::rotated(pool.epoch, id, geometry);
-        Self { id, layout, geometry, data: data.clone(), parity: Arc::new(parity), tails: Arc::new(tails) }
-    }
-
-    pub fn name(&self, home: Slot) -> FileName {
-        self.layout.file_name(self.id, home)
-    }
-
-    /// A write that gives each member its own shard.
-    pub fn at_home(&self) -> impl Fn(&Member, &Directory) -> io::Result<()> + use<> {
-        let shards = self.clone();
-        move |member, directory| match member.is_full() {
-            // What little room it finds is for deleting files.
-            true => Err(io::ErrorKind::StorageFull.into()),
-            false => shards.install(member.slot, directory),
+        Self {
+            id,
+            geometry,
+            epoch: pool.epoch,
+            data: data.clone(),
+            parity: Arc::new(parity),
+            tails: Arc::new(tails),
         }
     }
 
-    /// A write that gives each member the shard of `home`.
-    pub fn as_spare(&self, home: Slot) -> impl Fn(&Member, &Directory) -> io::Result<()> + use<> {
+    pub fn name(&self, shard: usize) -> FileName {
+        FileName::Shard { epoch: self.epoch, segment: self.id, shard: shard as u8 }
+    }
+
+    /// A write that gives each of `homes` its own shard.
+    pub fn at_home(
+        &self,
+        homes: Homes,
+        if_full: IfFull,
+    ) -> impl Fn(&Member, &Directory) -> io::Result<()> + use<> {
         let shards = self.clone();
-        move |_, directory| shards.install(home, directory)
+        move |member, directory| {
+            let shard = homes.shard(member.slot).expect("only homes are asked");
+            match if_full {
+                IfFull::InBallast => shards.write(shard, |name, parts| directory.install_vital(name, parts)),
+                // What little room it finds is for deleting files.
+                IfFull::Nowhere if member.is_full() => Err(io::ErrorKind::StorageFull.into()),
+                IfFull::Nowhere => shards.install(shard, directory),
+            }
+        }
     }
 
-    /// A write that gives each member its own shard, at the cost of ballast if need be.
-    pub fn in_ballast(&self) -> impl Fn(&Member, &Directory) -> io::Result<()> + use<> {
+    /// A write that gives each member the same shard.
+    pub fn as_spare(&self, shard: usize) -> impl Fn(&Member, &Directory) -> io::Result<()> + use<> {
         let shards = self.clone();
-        move |member, directory| shards.write(member.slot, |name, parts| directory.install_vital(name, parts))
+        move |_, directory| shards.install(shard, directory)
     }
 
-    fn install(&self, home: Slot, directory: &Directory) -> io::Result<()> {
-        self.write(home, |name, parts| directory.install(name, parts, write_access(self.geometry)))
+    fn install(&self, shard: usize, directory: &Directory) -> io::Result<()> {
+        self.write(shard, |name, parts| directory.install(name, parts, write_access(self.geometry)))
     }
 
-    fn write(&self, home: Slot, write: impl FnOnce(FileName, &[&[u8]]) -> io::Result<()>) -> io::Result<()> {
-        let (shard, Geometry { data_shards, row_bytes, .. }) = (self.layout.shard(home), self.geometry);
+    fn write(
+        &self,
+        shard: usize,
+        write: impl FnOnce(FileName, &[&[u8]]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Geometry { data_shards, row_bytes, .. } = self.geometry;
         self.data.read_padded(self.geometry.capacity_bytes(), |data| {
             let mut parts: Vec<&[u8]> = match shard.checked_sub(data_shards) {
                 None => data.chunks(row_bytes).skip(shard).step_by(data_shards).collect(),
                 Some(parity) => vec![&self.parity[parity]],
             };
             parts.push(&self.tails[shard]);
-            write(self.name(home), &parts)
+            write(self.name(shard), &parts)
         })
     }
 }

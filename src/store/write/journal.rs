@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Failure, Result};
-use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Geometry, Incarnation, Sequence, Set};
+use crate::format::{FRAME_ALIGN_BYTES, FileName, FileNumber, Frame, Incarnation, Sequence, SlotSet};
 use crate::member::{Buffer, Member, PAGE_BYTES, Patience};
 use crate::pool::{Ack, Pool, slots_of};
 use crate::store::batch::BatchId;
@@ -40,11 +40,10 @@ pub struct Journal {
     budget: Arc<Budget>,
     filler: Arc<Filler>,
     sweeper: Arc<Sweeper>,
-    full: Geometry,
     last: Sequence,
     file: Option<OpenFile>,
-    /// By slot, the directories that the root recorded when the epoch began.
-    first_incarnations: Vec<Incarnation>,
+    /// By slot, the directories that the root recorded when the epoch began, if the slot had one.
+    first_incarnations: Vec<Option<Incarnation>>,
     /// The last frame has too few copies for every mount to see it, and no other frame follows it yet.
     owes_second_frame: bool,
 }
@@ -57,7 +56,6 @@ impl Journal {
         budget: &Arc<Budget>,
         filler: &Arc<Filler>,
         sweeper: &Arc<Sweeper>,
-        full: Geometry,
     ) -> Self {
         Self {
             pool: pool.clone(),
@@ -65,10 +63,15 @@ impl Journal {
             budget: budget.clone(),
             filler: filler.clone(),
             sweeper: sweeper.clone(),
-            full,
             last: catalog.root().history.reached(),
             file: None,
-            first_incarnations: catalog.root().members.iter().map(|member| member.incarnation).collect(),
+            first_incarnations: catalog
+                .root()
+                .members
+                .iter()
+                .enumerate()
+                .map(|(slot, member)| pool.rule().voters.contains(slot).then_some(member.incarnation))
+                .collect(),
             owes_second_frame: false,
         }
     }
@@ -88,16 +91,16 @@ impl Journal {
     ) -> Result<()> {
         if let Some(bytes) = body {
             let is_new_file = self.write_frame(bytes)?;
-            let holders = self.file.as_ref().map_or(Set::EMPTY, |file| slots_of(&file.members()));
+            let holders = self.file.as_ref().map_or(SlotSet::EMPTY, |file| slots_of(&file.members()));
             let has_too_few = self.pool.if_too_few(holders.and(self.catalog.established())).is_some();
             if !has_too_few {
                 self.catalog.note_mirrored(through);
             }
             // A directory that was replaced in this epoch may still be mounted with those that lack the frame.
-            let original = self
-                .pool
-                .members
-                .slots_where(|member| member.incarnation() == self.first_incarnations[member.slot.index()]);
+            let original = self.pool.members.slots_where(|member| {
+                let first = self.first_incarnations.get(member.slot.index()).copied().flatten();
+                first.is_none_or(|first| member.incarnation() == first)
+            });
             self.owes_second_frame =
                 is_new_file && (has_too_few || self.pool.if_too_few(holders.and(original)).is_some());
             *body = None;
@@ -106,7 +109,7 @@ impl Journal {
         // second file then proves to `History` that the frame was acknowledged.
         if self.owes_second_frame {
             self.file = None;
-            self.write_frame(&Frame::default().encode(self.full))?;
+            self.write_frame(&Frame::default().encode())?;
             self.owes_second_frame = false;
         }
         if ends_file {
@@ -120,8 +123,8 @@ impl Journal {
         let (quorum, sequence) = (&self.pool.quorum, self.last + 1);
         let frame =
             Arc::new(Buffer::padded(&Frame::wrap(self.pool.epoch, sequence, body), FRAME_ALIGN_BYTES));
-        let (mut failed, mut last_error) = (Set::EMPTY, None);
-        for _ in 0..self.pool.shape.members() + 2 {
+        let (mut failed, mut last_error) = (SlotSet::EMPTY, None);
+        for _ in 0..self.pool.members.occupied().len() + 2 {
             quorum.wait()?;
             // The frame has nothing of a user's, and members have gone since it was prepared.
             if self.catalog.is_unchanged_half() {
@@ -176,7 +179,7 @@ impl Journal {
             && !can_do_better
     }
 
-    fn new_file(&self, first: Sequence, available: &[Arc<Member>], failed: Set) -> OpenFile {
+    fn new_file(&self, first: Sequence, available: &[Arc<Member>], failed: SlotSet) -> OpenFile {
         let (number, established) = (self.pool.take_number(), self.catalog.established());
         let mut members = available.to_vec();
         members.rotate_left(number as usize % available.len());
@@ -203,7 +206,7 @@ impl Journal {
         file: &mut OpenFile,
         frame: &Arc<Buffer>,
         available: &[Arc<Member>],
-    ) -> std::result::Result<(), (Set, Error)> {
+    ) -> std::result::Result<(), (SlotSet, Error)> {
         let members = file.members();
         let (name, offset, end) = (file.name, file.offset, file.offset + frame.len() as u64);
         let should_extend = end > file.len_bytes
@@ -219,7 +222,8 @@ impl Journal {
         let asked = slots_of(&members);
         let has_alternative =
             available.iter().any(|member| !asked.contains(member.slot.index()) && !member.queue.is_avoided());
-        let dispensable = self.pool.members.online_slots().len().saturating_sub(self.pool.shape.data_shards);
+        let rule = self.pool.rule();
+        let dispensable = self.pool.members.online_slots().and(rule.voters).len().saturating_sub(rule.size());
         let needed = members.len().saturating_sub(dispensable);
         let patience = if has_alternative { Patience::Brief } else { Patience::Full { needed } };
         let frame = frame.clone();

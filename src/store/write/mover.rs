@@ -1,6 +1,6 @@
 //! Moving bytes without making them less safe.
 //!
-//! Bytes that are moved go to segments of their own, which are sealed on every member before anything refers
+//! Bytes that are moved go to segments of their own, which have every shard at home before anything refers
 //! to them. So whatever happens to the members meanwhile, the old address is given up only for one as safe.
 //!
 //! One exception: for a writer that would get ENOSPC, a segment with a parity to spare will do.
@@ -9,12 +9,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::encode::Shards;
-use super::{Transaction, Writer};
+use super::spread::IfFull;
+use super::{Spreader, Transaction, Writer};
 use crate::error::{Error, Result};
-use crate::format::{SegmentId, Set, Span};
+use crate::format::{Geometry, SegmentId, SlotSet, Span};
 use crate::pool::{Pool, Safeguard};
 use crate::store::catalog::{Catalog, Item, Order, SegmentUsage, Totals};
-use crate::store::coder::Coder;
 use crate::store::sweep::Sweeper;
 use crate::store::unsealed::Unsealed;
 
@@ -31,7 +31,7 @@ pub enum Need {
 pub struct Mover {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
-    coder: Arc<Coder>,
+    spreader: Arc<Spreader>,
     writer: Arc<Writer>,
     sweeper: Arc<Sweeper>,
     /// What a full pool has had to move with members missing, since it was last healthy.
@@ -42,14 +42,14 @@ impl Mover {
     pub(in crate::store) fn new(
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
-        coder: &Arc<Coder>,
+        spreader: &Arc<Spreader>,
         writer: &Arc<Writer>,
         sweeper: &Arc<Sweeper>,
     ) -> Self {
         Self {
             pool: pool.clone(),
             catalog: catalog.clone(),
-            coder: coder.clone(),
+            spreader: spreader.clone(),
             writer: writer.clone(),
             sweeper: sweeper.clone(),
             forced_bytes: AtomicU64::new(0),
@@ -58,19 +58,20 @@ impl Mover {
 
     /// Whether the members that are here now would keep moved bytes safe enough.
     pub fn may_move(&self, need: Need) -> bool {
-        self.is_safe(self.pool.members.online_slots(), self.catalog.established(), need)
+        let takers = self.pool.members.online_slots().and(self.pool.rule().active);
+        self.is_safe(self.pool.geometry(), takers, self.catalog.established(), need)
     }
 
-    fn is_safe(&self, holders: Set, established: Set, need: Need) -> bool {
-        holders.and(established) == self.pool.all_slots()
-            || need == Need::Forced && holders.len() > self.pool.shape.data_shards
+    fn is_safe(&self, geometry: Geometry, holders: SlotSet, established: SlotSet, need: Need) -> bool {
+        holders.and(established).len() >= geometry.shards()
+            || need == Need::Forced && holders.len() > geometry.data_shards
             || !self.pool.options.keeps(Safeguard::MoveOnlyToEveryMember)
     }
 
     /// Sums over the sealed segments that may be emptied now.
     pub fn movable_totals(&self, need: Need) -> Totals {
         match self.only_movable(need) {
-            Some(segments) => Totals::over(&segments, self.coder.full),
+            Some(segments) => Totals::over(&segments, self.pool.geometry()),
             None => self.catalog.read(|contents| contents.usage.totals()),
         }
     }
@@ -87,7 +88,8 @@ impl Mover {
         let Some(mut segments) = self.only_movable(need) else {
             return self.catalog.read(|contents| contents.usage.find_sparse(order, enough_bytes, is_wanted));
         };
-        segments.retain(|&segment| order.rank(segment, self.coder.full).is_some() && is_wanted(&segment));
+        let full = self.pool.geometry();
+        segments.retain(|&segment| order.rank(segment, full).is_some() && is_wanted(&segment));
         segments
     }
 
@@ -100,7 +102,7 @@ impl Mover {
         self.catalog.read(|contents| {
             // An older state needs its segments where they are. One that lacks shards is no part of a whole state.
             let is_held_up =
-                contents.roots.has_older_state() && (need == Need::Routine || contents.lacks_live_data());
+                contents.has_older_state() && (need == Need::Routine || contents.lacks_live_data());
             let usage = |item| if let Item::Segment(id) = item { contents.usage.sealed(id) } else { None };
             is_held_up.then(|| {
                 contents.doubtful_items(reachable).filter_map(usage).take(MAX_DOUBTFUL_SEGMENTS).collect()
@@ -110,12 +112,12 @@ impl Mover {
 
     /// Whether some member holds an older state, whose segments must stay where they are.
     pub fn is_held_up_by_older_state(&self) -> bool {
-        self.catalog.read(|contents| contents.roots.has_older_state())
+        self.catalog.read(|contents| contents.has_older_state())
     }
 
     /// What rewriting a segment alone would give back.
     pub fn gain_bytes(&self, segment: SegmentUsage) -> u64 {
-        segment.gain_bytes(self.coder.full)
+        segment.gain_bytes(self.pool.geometry())
     }
 
     pub fn begin_copy(&self, need: Need) -> Copy<'_> {
@@ -132,17 +134,17 @@ impl Mover {
 
     /// Seals a pinned segment, and returns whether it is safe enough to be claimed.
     fn seal(&self, id: SegmentId, segment: &Arc<Unsealed>, need: Need) -> Result<bool> {
-        let shards = Shards::encode(&self.pool, &self.coder, id, segment);
-        let (held, established) = self.pool.quorum.adding_files(|| {
-            let acks = self.pool.quorum.write_everywhere(shards.at_home())?;
-            Result::Ok(self.catalog.seal_pinned(id, shards.layout, &acks))
+        let shards = Shards::encode(&self.pool, id, segment);
+        let (layout, (held, established)) = self.pool.quorum.adding_files(|| {
+            let (layout, acks) = self.spreader.write(&shards, IfFull::Nowhere)?;
+            Result::Ok((layout, self.catalog.seal_pinned(id, layout, &acks)))
         })?;
-        let is_safe = self.is_safe(held, established, need);
-        if is_safe && !self.is_safe(held, established, Need::Routine) {
+        let is_safe = self.is_safe(layout.geometry, held, established, need);
+        if is_safe && !self.is_safe(layout.geometry, held, established, Need::Routine) {
             if self.forced_bytes.fetch_add(segment.len_bytes() as u64, Relaxed) == 0 {
                 log::warn!("the pool is full, so older data is being moved although members are missing");
             }
-        } else if !self.pool.members.full_slots().minus(held).is_empty() {
+        } else if !self.pool.members.full_slots().and(layout.homes.slots()).minus(held).is_empty() {
             return Err(Error::NoSpace);
         }
         Ok(is_safe)
@@ -167,15 +169,13 @@ impl Copy<'_> {
     /// Stores bytes right after the previous ones, and says where. Hold no lock.
     pub fn append(&mut self, mut bytes: &[u8]) -> Result<Vec<Span>> {
         let (mover, mut spans) = (self.mover, Vec::new());
-        let capacity_bytes = mover.coder.full.capacity_bytes();
         while !bytes.is_empty() {
             let (id, segment) = self.filling.get_or_insert_with(|| {
                 let id = mover.writer.new_segment_id();
-                mover.catalog.pin(id);
                 self.segments.push(id);
-                (id, Arc::new(Unsealed::new(capacity_bytes)))
+                (id, Arc::new(Unsealed::new(mover.catalog.pin(id))))
             });
-            let offset = segment.len_bytes();
+            let (offset, capacity_bytes) = (segment.len_bytes(), segment.full.capacity_bytes());
             let (part, rest) = bytes.split_at(bytes.len().min(capacity_bytes - offset));
             segment.write(offset, part);
             spans.push(Span { segment: *id, offset: offset as u32, len: part.len() as u32 });

@@ -59,7 +59,7 @@ impl<'a> PageWriter<'a> {
             live_bytes: bytes.len() as u32,
         };
         bytes.resize(file.file_bytes(), 0);
-        let checker = Checker::for_pages(self.pool.shape.pool, file.epoch, number);
+        let checker = Checker::for_pages(self.pool.id(), file.epoch, number);
         let (cells, checks) = bytes.split_at_mut(file.cells() * CELL_BYTES);
         for (index, bytes) in cells.chunks(CELL_BYTES).enumerate() {
             checker.record(checks, index, Cell { bytes, escape: Escape::NONE });

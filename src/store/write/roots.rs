@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::error::Result;
-use crate::format::{Root, Set};
+use crate::format::{Root, SlotSet};
 use crate::member::{Directory, Member};
 use crate::pool::{Ack, Pool};
 
@@ -35,7 +35,7 @@ impl RootWriter {
 impl RootTurn<'_> {
     /// Writes `root` as the next generation, to `successors` that are not members yet and to the members that
     /// are `filled`. The other members get it only if those are too few, and then keep their old one as well.
-    pub fn write(self, root: &mut Root, filled: Set, successors: &[Arc<Member>]) -> Result<Vec<Ack>> {
+    pub fn write(self, root: &mut Root, filled: SlotSet, successors: &[Arc<Member>]) -> Result<Vec<Ack>> {
         root.generation = *self.next_generation;
         *self.next_generation += 1;
         let (name, bytes) = (root.name(), Arc::new(root.encode()));

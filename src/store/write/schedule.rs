@@ -61,6 +61,7 @@ impl Schedule {
                 || contents.findings.last_scrub() != contents.roots.current().scrub
                 || self.has_member_news(contents)
                 || self.has_job_news(contents)
+                || contents.next_membership().is_some()
         })
     }
 
@@ -107,7 +108,7 @@ impl Schedule {
         self.is_requested.load(Relaxed)
     }
 
-    pub(super) fn has_failed(&self) -> bool {
+    pub(in crate::store) fn has_failed(&self) -> bool {
         self.has_failed.load(Relaxed)
     }
 

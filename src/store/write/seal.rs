@@ -1,19 +1,20 @@
 //! Sealing: encoding a closed segment and writing its shards.
 //!
-//! A segment leaves memory only once it is as safe as its bytes were promised to be. Every member online holds
-//! its shard durably. A member that is full, or that was there when bytes were synced and is away now, has spares
+//! A segment leaves memory only once it is as safe as its bytes were promised to be. Every home online holds
+//! its shard durably. A home that is full, or that was there when bytes were synced and is away now, has spares
 //! of its shard on others. Whoever needs a segment sealed seals it, or waits for the thread that is doing so; a
 //! failure leaves it in memory for another try.
 
 use std::sync::Arc;
 
-use super::encode::Shards;
+use super::Spreader;
+use super::encode::{Shards, geometry_of};
+use super::spread::IfFull;
 use crate::error::{Error, Result};
-use crate::format::{SegmentId, Set, Slot};
+use crate::format::{Homes, MAX_SEGMENT_BYTES, SegmentId, Slot, SlotSet};
 use crate::member::Patience;
 use crate::pool::{Ack, Pool, Safeguard, slots_of};
 use crate::store::catalog::{Catalog, Obsolete};
-use crate::store::coder::Coder;
 use crate::store::space::Ballast;
 use crate::store::sweep::Sweeper;
 use crate::store::unsealed::Unsealed;
@@ -25,7 +26,7 @@ const MAX_CLOSED_SEGMENTS: usize = 32;
 pub struct Sealer {
     pool: Arc<Pool>,
     catalog: Arc<Catalog>,
-    coder: Arc<Coder>,
+    spreader: Arc<Spreader>,
     ballast: Arc<Ballast>,
     sweeper: Arc<Sweeper>,
 }
@@ -34,14 +35,14 @@ impl Sealer {
     pub fn new(
         pool: &Arc<Pool>,
         catalog: &Arc<Catalog>,
-        coder: &Arc<Coder>,
+        spreader: &Arc<Spreader>,
         ballast: &Arc<Ballast>,
         sweeper: &Arc<Sweeper>,
     ) -> Self {
         Self {
             pool: pool.clone(),
             catalog: catalog.clone(),
-            coder: coder.clone(),
+            spreader: spreader.clone(),
             ballast: ballast.clone(),
             sweeper: sweeper.clone(),
         }
@@ -85,12 +86,22 @@ impl Sealer {
 
     /// More than the segments in memory can ever add up to.
     pub fn max_unsealed_bytes(&self) -> usize {
-        2 * (MAX_CLOSED_BYTES + 2 * self.coder.full.capacity_bytes())
+        2 * (MAX_CLOSED_BYTES + 2 * self.max_segment_bytes())
+    }
+
+    /// The most that one segment in memory can hold.
+    pub fn max_segment_bytes(&self) -> usize {
+        let membership = self.pool.members.membership();
+        if membership.reshaping.is_some() {
+            MAX_SEGMENT_BYTES as usize
+        } else {
+            membership.full.capacity_bytes()
+        }
     }
 
     /// Seals the oldest segments until few enough are in memory.
     pub(super) fn catch_up(&self) -> Result<()> {
-        let limit_bytes = MAX_CLOSED_BYTES.min(2 * self.coder.full.capacity_bytes());
+        let limit_bytes = MAX_CLOSED_BYTES.min(2 * self.pool.geometry().capacity_bytes());
         loop {
             let (oldest, closed_bytes, count) = self.catalog.read(|contents| {
                 let closed = || contents.usage.all_unsealed().filter(|(_, segment)| segment.is_closed());
@@ -123,24 +134,27 @@ impl Sealer {
         }
         let quorum = &self.pool.quorum;
         quorum.wait()?;
-        let is_starved = self.pool.members.writable_slots().len() < quorum.root_copies();
+        let layout =
+            self.spreader.place(id, geometry_of(&self.pool, segment), SlotSet::EMPTY, SlotSet::EMPTY);
+        let is_starved = !self.spreader.are_enough(layout, self.pool.members.writable_slots())
+            && !self.pool.members.full_slots().is_empty();
         // Data in the journal holds up every checkpoint, and so deleting files, until it is sealed.
-        if is_starved && !(segment.journaled_bytes() > 0 && self.ballast.holds_segment(segment.len_bytes())) {
+        if is_starved && !(segment.journaled_bytes() > 0 && self.ballast.holds_segment(layout)) {
             return Err(Error::NoSpace);
         }
-        let shards = Shards::encode(&self.pool, &self.coder, id, segment);
+        let shards = Shards::encode(&self.pool, id, segment);
         quorum.adding_files(|| {
-            let written = if is_starved {
-                quorum.write_everywhere(shards.in_ballast())
-            } else {
-                quorum.write_everywhere(shards.at_home())
-            };
-            match written.and_then(|acks| self.write_all_spares(&shards, segment, &acks).map(|()| acks)) {
-                Ok(acks) if self.catalog.seal(id, shards.layout, &acks) => {}
+            let written =
+                self.spreader.write(&shards, if is_starved { IfFull::InBallast } else { IfFull::Nowhere });
+            let spared = written.and_then(|(layout, acks)| {
+                self.write_all_spares(&shards, layout.homes, segment, &acks).map(|()| (layout, acks))
+            });
+            match spared {
+                Ok((layout, acks)) if self.catalog.seal(id, layout, &acks) => {}
                 Err(error) if self.unsealed(id).is_some() => return Err(error),
                 // The segment was freed meanwhile.
                 _ => self.sweeper.delete_later(Obsolete::files(
-                    self.pool.all_slots().slots().map(|home| shards.name(home)),
+                    (0..shards.geometry.shards()).map(|shard| shards.name(shard)),
                 )),
             }
             Ok(())
@@ -148,21 +162,30 @@ impl Sealer {
     }
 
     /// Writes spares for the members that should have a shard, and are not among the `acks`.
-    fn write_all_spares(&self, shards: &Shards, segment: &Unsealed, acks: &[Ack]) -> Result<()> {
+    fn write_all_spares(
+        &self,
+        shards: &Shards,
+        homes: Homes,
+        segment: &Unsealed,
+        acks: &[Ack],
+    ) -> Result<()> {
         let counted_on =
-            if self.pool.options.keeps(Safeguard::SpareShards) { segment.present() } else { Set::EMPTY };
+            if self.pool.options.keeps(Safeguard::SpareShards) { segment.present() } else { SlotSet::EMPTY };
         let held = self.pool.members.holders(acks);
         let lacking = counted_on.minus(held.and(self.catalog.established())).or(self
             .pool
             .members
             .full_slots()
             .minus(held));
-        lacking.slots().try_for_each(|home| self.write_spares(shards, home))
+        homes
+            .shards_on(lacking)
+            .iter()
+            .try_for_each(|shard| self.write_spares(shards, shard, homes.slot(shard)))
     }
 
     /// Puts one member's shard on as many others as a frame would be on.
-    fn write_spares(&self, shards: &Shards, home: Slot) -> Result<()> {
-        let (quorum, mut acks, mut tried) = (&self.pool.quorum, Vec::new(), Set::EMPTY);
+    fn write_spares(&self, shards: &Shards, shard: usize, home: Slot) -> Result<()> {
+        let (quorum, mut acks, mut tried) = (&self.pool.quorum, Vec::new(), SlotSet::EMPTY);
         loop {
             quorum.wait()?;
             let mut members = self.catalog.mirror_members();
@@ -179,8 +202,8 @@ impl Sealer {
             members.sort_by_key(|member| member.queue.is_avoided());
             members.truncate(wanted);
             tried = tried.or(slots_of(&members));
-            acks.extend(quorum.write_on(&members, Patience::Unhurried, shards.as_spare(home)).acks);
-            self.catalog.add_spares(shards.id, home, &acks);
+            acks.extend(quorum.write_on(&members, Patience::Unhurried, shards.as_spare(shard)).acks);
+            self.catalog.add_spares(shards.name(shard), &acks);
         }
     }
 }

@@ -87,12 +87,11 @@ pub struct Writer {
     /// Notified when a segment is closed, and so can be sealed.
     pub segment_closed: Arc<Signal>,
     catalog: Arc<Catalog>,
-    segment_bytes: usize,
     queue: Mutex<Queue>,
 }
 
 impl Writer {
-    pub fn new(catalog: &Arc<Catalog>, segment_bytes: usize, before_first: SegmentId) -> Self {
+    pub fn new(catalog: &Arc<Catalog>, before_first: SegmentId) -> Self {
         let queue = Queue {
             open: None,
             end: Position { segment: before_first, offset: 0 },
@@ -105,12 +104,7 @@ impl Writer {
             last_change: Instant::now(),
             freed: Freed::default(),
         };
-        Self {
-            segment_closed: Arc::default(),
-            catalog: catalog.clone(),
-            segment_bytes,
-            queue: Mutex::new(queue),
-        }
+        Self { segment_closed: Arc::default(), catalog: catalog.clone(), queue: Mutex::new(queue) }
     }
 
     /// Exclusive, and never waits for I/O.
@@ -233,18 +227,18 @@ impl Transaction<'_> {
 
     /// Stores bytes right after the previous ones, and says where. They can be read at once.
     pub fn append(&mut self, mut bytes: &[u8]) -> Vec<Span> {
-        let (first, capacity_bytes, queue) =
-            (self.appended.len(), self.writer.segment_bytes, &mut *self.queue);
+        let (first, queue) = (self.appended.len(), &mut *self.queue);
         while !bytes.is_empty() {
             if queue.open.is_none() {
                 queue.end = Position { segment: queue.new_segment_id(), offset: 0 };
             }
             let Position { segment, offset } = queue.end;
             let open = queue.open.get_or_insert_with(|| {
-                let open = Arc::new(Unsealed::new(capacity_bytes));
+                let open = Arc::new(Unsealed::new(self.writer.catalog.geometry()));
                 self.writer.catalog.open_segment(segment, open.clone());
                 open
             });
+            let capacity_bytes = open.full.capacity_bytes();
             let (part, rest) = bytes.split_at(bytes.len().min(capacity_bytes - offset));
             open.write(offset, part);
             self.appended.push(Span { segment, offset: offset as u32, len: part.len() as u32 });

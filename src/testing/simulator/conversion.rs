@@ -3,7 +3,8 @@
 use super::harm::Harm::{Delete, Fill, Unmount};
 use super::model::Change;
 use super::run::Action::{self, *};
-use super::run::{Frozen, Run, Tally};
+use super::run::{Frozen, Run};
+use super::tally::Tally;
 use super::{Verdict, ensure, pass};
 
 const USE: Action = Series(&[Do(Change::Patch), Sync, Checkpoint, File]);

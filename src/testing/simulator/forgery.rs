@@ -90,7 +90,7 @@ fn use_pool(fs: &Fs, mut state: State, rng: &mut Rng) -> bool {
 
 /// Forges one pool for each seed, and expects that some are noticed and some are not.
 fn survive(seeds: u64, forge: impl Fn(Arc<SimHost>, &mut Rng) -> Option<Arc<Fs>>) {
-    let mut run = Run::start(SHAPES[0], 0, None).unwrap();
+    let mut run = Run::start(SHAPES[0], 0, 0, None).unwrap();
     workloads::CLEAN.setup.iter().for_each(|action| run.act(action).unwrap());
     let is_usable = |&seed: &u64| {
         println!("seed {seed}");

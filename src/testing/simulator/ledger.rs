@@ -4,7 +4,7 @@
 //! and have not caught up since. Nothing here asks hadafs what it holds, so whatever hadafs does by itself
 //! cannot excuse a loss.
 
-use crate::format::Set;
+use crate::format::SlotSet;
 
 /// Numbers the users' changes. Those that a crash undid keep their numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,20 +12,37 @@ pub struct ChangeId(usize);
 
 #[derive(Clone, Debug)]
 pub struct Ledger {
-    parity: usize,
+    /// The fewest parities that any data may have, and the most.
+    parities: (usize, usize),
     /// For each change, the members that were away between its making and its sync.
-    missed: Vec<Set>,
+    missed: Vec<SlotSet>,
     /// The changes before this one have been synced.
     first_unsynced: usize,
     /// Members that cannot be used, or that hadafs has had no chance to notice again.
-    away: Set,
+    away: SlotSet,
     /// Members that have lost files, and have not caught up.
-    wiped: Set,
+    wiped: SlotSet,
 }
 
 impl Ledger {
     pub fn new(parity: usize) -> Ledger {
-        Ledger { parity, missed: vec![Set::EMPTY], first_unsynced: 1, away: Set::EMPTY, wiped: Set::EMPTY }
+        Ledger {
+            parities: (parity, parity),
+            missed: vec![SlotSet::EMPTY],
+            first_unsynced: 1,
+            away: SlotSet::EMPTY,
+            wiped: SlotSet::EMPTY,
+        }
+    }
+
+    pub fn set_parities(&mut self, parities: (usize, usize)) {
+        self.parities = parities;
+    }
+
+    /// The member has been removed, so nothing may depend on it.
+    pub fn forget(&mut self, slot: usize) {
+        let sets = self.missed.iter_mut().chain([&mut self.away, &mut self.wiped]);
+        sets.for_each(|slots| *slots = slots.without(slot));
     }
 
     pub fn begin_change(&mut self) -> ChangeId {
@@ -53,34 +70,35 @@ impl Ledger {
     }
 
     /// These members work again, and hadafs has looked at them since.
-    pub fn note_back(&mut self, slots: Set) {
+    pub fn note_back(&mut self, slots: SlotSet) {
         self.away = self.away.minus(slots);
     }
 
     /// Every member was there for the whole of a rebuild.
     pub fn note_caught_up(&mut self) {
-        self.missed.fill(Set::EMPTY);
-        self.wiped = Set::EMPTY;
+        self.missed.fill(SlotSet::EMPTY);
+        self.wiped = SlotSet::EMPTY;
     }
 
-    pub fn away(&self) -> Set {
+    pub fn away(&self) -> SlotSet {
         self.away
     }
 
     /// The members that nothing can be expected of now.
-    pub fn gone(&self) -> Set {
+    pub fn gone(&self) -> SlotSet {
         self.away.or(self.wiped)
     }
 
     /// The members that are gone, or have missed anything.
-    pub fn impaired(&self) -> Set {
+    pub fn impaired(&self) -> SlotSet {
         self.missed.iter().fold(self.gone(), |all, &missed| all.or(missed))
     }
 
     pub fn is_owed(&self, change: ChangeId) -> bool {
-        // However many were away in turn, a sync succeeds only with all but `parity` of them.
-        let missed = self.missed[change.0].minus(self.gone()).len().min(self.parity);
-        self.gone().len() + missed <= self.parity
+        let (least, most) = self.parities;
+        // However many were away in turn, a sync succeeds only with no more of them away than there are parities.
+        let missed = self.missed[change.0].minus(self.gone()).len().min(most);
+        self.gone().len() + missed <= least
     }
 
     pub fn owes_everything(&self) -> bool {
@@ -97,7 +115,7 @@ fn a_change_counts_those_that_missed_it_and_those_that_are_gone() {
     (0..2).for_each(|slot| ledger.note_away(slot));
     ledger.note_sync();
     assert!(ledger.owes_everything());
-    ledger.note_back(Set::first(2));
+    ledger.note_back(SlotSet::first(2));
     ledger.note_wiped(5);
     assert_eq!([old, unsynced].map(|change| ledger.is_owed(change)), [true, false]);
     ledger.note_caught_up();

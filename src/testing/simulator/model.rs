@@ -104,7 +104,7 @@ impl State {
 
     /// Makes the change, or a file if there is none to change. Returns the number of any new inode.
     pub fn change(&mut self, fs: &Fs, change: Change, rng: &mut Rng) -> Result<Option<Ino>> {
-        let segment_bytes = fs.store().shape().segment_bytes as usize;
+        let segment_bytes = fs.store().segment_bytes() as usize;
         match (change, self.anchor()) {
             (Change::Anchor, None) => return self.create(fs, Kind::File, (Ino::ROOT, ANCHOR.into())),
             (Change::Anchor, Some(ino)) => {

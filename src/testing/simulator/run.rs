@@ -1,6 +1,7 @@
 //! One simulated machine with a mounted pool, what is known of it, and the crash states that branch off it.
 
 mod backup;
+mod changes;
 mod crash;
 mod frozen;
 mod jobs;
@@ -19,16 +20,14 @@ use hadafs::code::{Code, MIN_CELL_BYTES};
 use super::harm::{Harm, Home};
 use super::ledger::Ledger;
 use super::model::{Change, State};
+use super::roster::{Roster, Shape};
+use super::tally::Tally;
 use super::{Failure, Verdict, ensure};
 use crate::fs::{self, Fs, Ino};
 use crate::pool::{self, CreateOptions, Safeguard};
 use crate::store::{self, Options, Store};
 use crate::testing::disk::{IgnoredSync, SimHost};
 pub use frozen::Frozen;
-
-/// Data and parity shards.
-#[derive(Clone, Copy, Debug)]
-pub struct Shape(pub usize, pub usize);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Action {
@@ -64,51 +63,24 @@ pub enum Action {
     /// These two begin a job, and leave it to the background.
     StartReplace,
     StartScrub,
-    /// One step of each such job.
+    /// These three begin a change, if the pool has the members for it.
+    AddMembers,
+    RemoveMember,
+    Reshape(Shape),
+    /// From now on, a member that is away has its shards regenerated on the others at once.
+    Spare,
+    /// One step of each job, and of the moves that a change needs.
     Advance,
     /// Of a pool that is not mounted.
     Mount,
     Remount,
     /// Copies every member as it is.
     BackUp,
-    /// On a copy of the machine: backs up the unmounted pool, goes on, and restores k or more members.
+    /// On a copy of the machine: backs up the unmounted pool, goes on, and restores enough members to mount.
     RestoreMany,
     /// Crashes at some moment of the action, loses members, and goes on from there.
     CrashIn(&'static Action),
     Series(&'static [Action]),
-}
-
-/// Proof that runs reached what they are meant to.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    pub crash_states: u64,
-    /// Crashes that undid something.
-    pub rolled_back: u64,
-    pub decoded_bytes: u64,
-    pub cleaned_segments: u64,
-    /// Crash states in which some change was no longer owed.
-    pub beyond_parity: u64,
-    /// Mounts that were refused because the members held a whole, older state.
-    pub older_states: u64,
-    /// Mounts that went on with a job that had done something.
-    pub resumed_scrubs: u64,
-    pub resumed_replacements: u64,
-    /// Crashes that left labels of both format versions.
-    pub half_converted: u64,
-}
-
-impl std::ops::AddAssign for Tally {
-    fn add_assign(&mut self, other: Tally) {
-        self.crash_states += other.crash_states;
-        self.rolled_back += other.rolled_back;
-        self.decoded_bytes += other.decoded_bytes;
-        self.cleaned_segments += other.cleaned_segments;
-        self.beyond_parity += other.beyond_parity;
-        self.older_states += other.older_states;
-        self.resumed_scrubs += other.resumed_scrubs;
-        self.resumed_replacements += other.resumed_replacements;
-        self.half_converted += other.half_converted;
-    }
 }
 
 /// What a crash right now is held to.
@@ -121,8 +93,9 @@ struct Promise {
     /// States that crashes undid, each with the position that the pool went back to.
     undone: Vec<(usize, Rc<State>)>,
     ledger: Ledger,
+    roster: Roster,
     used_inodes: BTreeSet<Ino>,
-    /// Each slot's path, then its successors' while one of them may take over.
+    /// Each slot's path, then its successors' while one of them may take over. None once it has left.
     homes: Vec<Vec<Home>>,
     /// The slot that was last given a successor.
     moving: Option<usize>,
@@ -134,12 +107,13 @@ struct Promise {
 
 impl Promise {
     /// For an empty pool.
-    fn new(parity: usize, paths: Vec<PathBuf>) -> Promise {
+    fn new(shape: Shape, paths: Vec<PathBuf>) -> Promise {
         Promise {
             states: vec![Rc::new(State::empty())],
             synced: 0,
             undone: Vec::new(),
-            ledger: Ledger::new(parity),
+            ledger: Ledger::new(shape.1),
+            roster: Roster::new(shape, paths.len()),
             used_inodes: BTreeSet::new(),
             homes: paths.into_iter().map(|path| vec![Home::new(path)]).collect(),
             moving: None,
@@ -161,7 +135,6 @@ pub enum Sabotage {
 }
 
 pub struct Run {
-    shape: Shape,
     options: Options,
     host: Arc<SimHost>,
     fs: Option<Arc<Fs>>,
@@ -183,13 +156,18 @@ pub fn options() -> Options {
 }
 
 impl Run {
-    pub fn start(shape: Shape, seed: u64, sabotage: Option<Sabotage>) -> Verdict<Run> {
+    /// `extra` is how many more members there are than shards.
+    pub fn start(shape: Shape, extra: usize, seed: u64, sabotage: Option<Sabotage>) -> Verdict<Run> {
         let (host, paths, Shape(data, parity)) =
-            (SimHost::new(seed), SimHost::paths(shape.0 + shape.1), shape);
+            (SimHost::new(seed), SimHost::paths(shape.0 + shape.1 + extra), shape);
         // The smallest segments there are, or a little more, so that some are sealed short.
         let smallest_bytes = data * Code::new(data, parity).unwrap().rows() * MIN_CELL_BYTES;
         let segment_bytes = (smallest_bytes * [2, 1, 2, 3][seed as usize / 4 % 4]).max(8 << 10) as u64;
-        pool::create(host.clone(), &paths, &CreateOptions { parity, segment_bytes: Some(segment_bytes) })?;
+        pool::create(
+            host.clone(),
+            &paths,
+            &CreateOptions { data: Some(data), parity, segment_bytes: Some(segment_bytes) },
+        )?;
         if sabotage.is_none() && seed % 3 == 2 {
             paths.iter().for_each(|path| host.ignore_directory_syncs(path, true));
         }
@@ -200,17 +178,15 @@ impl Run {
             Some(Sabotage::Safeguard(safeguard)) => options.omitted = Some(safeguard),
             None => {}
         }
-        let promise = Promise::new(parity, paths);
-        let mut run = Run::new(shape, options, (host, promise), !seed);
+        let mut run = Run::new(options, (host, Promise::new(shape, paths)), !seed);
         run.story.push(format!("{shape:?}, seed {seed}"));
         run.narrate(Run::mount)?;
         Ok(run)
     }
 
-    fn new(shape: Shape, options: Options, (host, promise): Moment, seed: u64) -> Run {
+    fn new(options: Options, (host, promise): Moment, seed: u64) -> Run {
         let (rng, moments, story, tally) = (Rng::with_seed(seed), Vec::new(), Vec::new(), Tally::default());
         Run {
-            shape,
             options,
             host,
             fs: None,
@@ -267,6 +243,10 @@ impl Run {
             if !run.crash_and_write()? {
                 return Ok(());
             }
+            if run.promise.roster.is_changing && run.rng.u8(..4) == 0 {
+                run.perform(&Action::Series(&[Action::Clean, Action::Checkpoint, Action::Advance]))?;
+                return run.crash_and_write().map(drop);
+            }
             if run.promise.moving.is_some() {
                 run.perform(&Action::Series(&[Action::Clean, Action::Verify]))?;
                 return run.crash_and_write().map(drop);
@@ -284,7 +264,7 @@ impl Run {
 
     /// Follows another future of the machine, which this run then forgets.
     fn branch(&mut self, moment: Moment, title: String, future: impl FnOnce(&mut Run) -> Verdict) -> Verdict {
-        let mut branch = Run::new(self.shape, self.options.clone(), moment, self.rng.u64(..));
+        let mut branch = Run::new(self.options.clone(), moment, self.rng.u64(..));
         branch.story.push(title);
         branch.narrate(future)?;
         branch.unplug();
@@ -298,7 +278,7 @@ impl Run {
         self.check_conversion()?;
         self.tally.crash_states += 1;
         self.tally.beyond_parity += u64::from(!self.promise.ledger.owes_everything());
-        if !self.keeps_its_index(&self.promise.ledger) {
+        if !self.keeps_its_index() {
             return self.salvage().map(|()| false);
         }
         self.mount_after_crash()?;
@@ -333,6 +313,7 @@ impl Run {
             Action::Verify => self.verify()?,
             Action::Hurt(harm) => self.hurt(harm),
             Action::Storm | Action::Squeeze | Action::Outage | Action::RestoreMany if !self.is_sound() => {}
+            Action::Outage | Action::RestoreMany if self.promise.roster.is_changing => {}
             Action::RestoreMany if self.promise.moving.is_some() => {}
             Action::Storm => self.storm(),
             Action::Squeeze => self.squeeze(),
@@ -342,6 +323,13 @@ impl Run {
             Action::Replace => self.replace(Store::replace)?,
             Action::StartReplace => self.replace(Store::start_replace)?,
             Action::StartScrub => self.fs().store().start_scrub()?,
+            Action::AddMembers => self.add_members()?,
+            Action::RemoveMember => self.remove_member()?,
+            Action::Reshape(shape) => self.reshape(shape)?,
+            Action::Spare => {
+                self.options.spare_delay = Duration::ZERO;
+                self.perform(&Action::Remount)?;
+            }
             Action::Advance => self.advance_jobs()?,
             Action::Mount => self.mount()?,
             Action::Remount => {
@@ -360,6 +348,15 @@ impl Run {
         self.collect_moments();
         self.follow_members();
         Ok(())
+    }
+
+    /// How many members may be lost.
+    fn parity(&self) -> usize {
+        self.promise.roster.parities().0
+    }
+
+    fn slots(&self) -> Vec<usize> {
+        self.promise.roster.slots.iter().collect()
     }
 
     /// Call it before the promise gets stronger.

@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use super::harm::Harm;
 use super::model::Change::{self, *};
+use super::roster::Shape;
 use super::run::Action::{self, *};
 use crate::testing::disk::Fault;
 
@@ -91,6 +92,23 @@ pub const FILE: Short = Short {
     actions: &[File, Do(Remove), Do(Truncate), Do(Remove), Sync, Tidy],
 };
 
+/// Each checkpoint takes a change one step further.
+const ROUND: Action = Series(&[Poll, Checkpoint, Clean]);
+const ROUNDS: Action = Series(&[ROUND, ROUND, ROUND, ROUND]);
+const GROWN: Action = Series(&[POPULATE, AddMembers, Heal, Do(Write), Sync]);
+
+pub const ADD: Short = Short { setup: &[POPULATE], actions: &[AddMembers, ROUND, Do(Patch), Sync, ROUNDS] };
+pub const REMOVE: Short = Short { setup: &[GROWN], actions: &[RemoveMember, ROUND, Do(Patch), Sync, ROUNDS] };
+
+pub const CHANGES: [Short; 6] = [
+    ADD,
+    REMOVE,
+    Short { setup: &[GROWN, Hurt(Harm::Unmount), Poll], actions: &[RemoveMember, ROUNDS] },
+    Short { setup: &[GROWN], actions: &[Reshape(Shape(2, 3)), Do(Patch), Sync, ROUND, ROUND] },
+    Short { setup: &[GROWN], actions: &[Reshape(Shape(3, 2)), Do(Patch), Sync, ROUND, ROUND] },
+    Short { setup: &[GROWN, Spare, Hurt(Harm::Unmount)], actions: &[ROUNDS, Relieve, ROUND, ROUND] },
+];
+
 pub const ALL: [Short; 17] = [
     SEAL_WHILE_CLOSED,
     FILE,
@@ -110,6 +128,30 @@ pub const ALL: [Short; 17] = [
     Short { setup: &[POPULATE, Do(Patch)], actions: &[CrashIn(&Sync), Do(Patch), Sync] },
     Short { setup: &[POPULATE, Hurt(Harm::Unmount), Do(Patch)], actions: &[Sync, CrashIn(&Checkpoint)] },
 ];
+
+/// Begins a change, or takes one further.
+pub fn random_change(rng: &mut Rng) -> Action {
+    const BEGIN: [Action; 10] = [
+        AddMembers,
+        AddMembers,
+        RemoveMember,
+        RemoveMember,
+        RemoveMember,
+        Reshape(Shape(2, 2)),
+        Reshape(Shape(3, 2)),
+        Reshape(Shape(4, 2)),
+        Reshape(Shape(2, 3)),
+        Reshape(Shape(3, 3)),
+    ];
+    match rng.u8(..20) {
+        0..6 => BEGIN[rng.usize(..BEGIN.len())],
+        6 => CrashIn(&BEGIN[rng.usize(..BEGIN.len())]),
+        7 => Spare,
+        8..10 => CrashIn(&ROUND),
+        10..15 => Series(&[Checkpoint, STEPS]),
+        15.. => ROUND,
+    }
+}
 
 pub fn random_action(rng: &mut Rng) -> Action {
     const INTERRUPTED: [Action; 11] =

@@ -102,7 +102,7 @@ pub fn median_commit_ms(mount: &Mount<'_>, count: usize) -> f64 {
 /// A round of the cleaner that has one segment to find, with next to nothing in it to move.
 fn cleaning_ms(mount: &Mount<'_>) -> f64 {
     let ino = mount.write_segments(1);
-    mount.punch(ino, 16..mount.fs.store().shape().segment_bytes);
+    mount.punch(ino, 16..mount.fs.store().segment_bytes());
     mount.fs.sync().unwrap();
     let round_ms = milliseconds(|| assert!(mount.fs.clean_once().unwrap()));
     mount.truncate(ino);

@@ -49,7 +49,7 @@ fn fill_caches(mount: &Mount<'_>) {
 
 /// Writes one stream, reads another and creates files, all at once. The disks are slow, so the queues fill.
 fn keep_busy(mount: &Mount<'_>) {
-    let segment_bytes = mount.fs.store().shape().segment_bytes;
+    let segment_bytes = mount.fs.store().segment_bytes();
     let mut request = vec![0; REQUEST_BYTES.min(segment_bytes) as usize];
     fastrand::fill(&mut request);
     let (request_bytes, [written, read]) =

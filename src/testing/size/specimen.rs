@@ -57,7 +57,8 @@ impl Specimen {
             Bulk::Files => ("files", 6, None, count, SMALL_FILE_BYTES),
         };
         let host = LeanHost::new(members);
-        pool::create(host.clone(), &host.paths(), &CreateOptions { parity: 2, segment_bytes }).unwrap();
+        pool::create(host.clone(), &host.paths(), &CreateOptions { data: None, parity: 2, segment_bytes })
+            .unwrap();
         let pool = Self { name: format!("{name}{suffix}"), host, count, files, file_bytes };
         pool.fill();
         if bulk == Bulk::Segments {
@@ -72,7 +73,7 @@ impl Specimen {
         let mount =
             self.open(Options { background: false, cache_bytes: BUILDER_CACHE_BYTES, ..Options::default() });
         let (fs, zeros) = (&mount.fs, vec![0; self.file_bytes as usize]);
-        let segment_bytes = fs.store().shape().segment_bytes;
+        let segment_bytes = fs.store().segment_bytes();
         // A commit would cut a segment short, so files are made first, and then filled a whole segment at a time.
         let batch_files = (segment_bytes / self.file_bytes).max(16);
         let batches_per_checkpoint =
@@ -196,7 +197,7 @@ impl Mount<'_> {
 
     /// Makes a file of this many sealed segments.
     pub fn write_segments(&self, count: u64) -> Ino {
-        let (ino, segment_bytes) = (self.create_new(Kind::File), self.fs.store().shape().segment_bytes);
+        let (ino, segment_bytes) = (self.create_new(Kind::File), self.fs.store().segment_bytes());
         // This closes the open segment.
         self.fs.index().checkpoint().unwrap();
         let zeros = vec![0; segment_bytes as usize];

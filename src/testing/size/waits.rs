@@ -92,7 +92,7 @@ pub fn at_rest_and_beside_background_work(results: &Results, pool: &Specimen) {
     users.watch("checkpoint", || mount.fs.index().checkpoint().unwrap());
 
     pool.host.set_charging(false);
-    let (sparse, segment_bytes) = (mount.write_segments(SEGMENTS_TO_CLEAN), store.shape().segment_bytes);
+    let (sparse, segment_bytes) = (mount.write_segments(SEGMENTS_TO_CLEAN), store.segment_bytes());
     let cleaned_bytes = store.space().reclaimable_bytes + segment_bytes;
     users.watch("cleaner", || {
         for start in (0..SEGMENTS_TO_CLEAN).map(|segment| segment * segment_bytes) {

@@ -1,7 +1,11 @@
 //! Labels and file names.
 
+use hadafs::code::Code;
+
 use super::Parser;
-use crate::format::{Epoch, FileName, FileNumber, Incarnation, Label, PoolId, Shape, Slot, wire};
+use crate::format::{
+    Epoch, FileName, FileNumber, Geometry, Incarnation, Label, MAX_MEMBERS, Origin, PoolId, Slot, wire,
+};
 
 const LABEL_MAGIC: &[u8; 8] = b"hadafs:L";
 
@@ -20,14 +24,14 @@ pub const PARSERS: &[Parser] = &[
 ];
 
 fn sample_label() -> Vec<u8> {
-    let shape = Shape { pool: PoolId(7), data_shards: 4, parity_shards: 2, segment_bytes: 32 << 20 };
-    Label { shape, slot: Slot(5), incarnation: Incarnation(9) }.encode()
+    let origin = Origin { pool: PoolId(7), full: Geometry::new(&Code::new(4, 2).unwrap(), 256 << 10) };
+    Label { origin, slot: Slot(5), incarnation: Incarnation(9) }.encode()
 }
 
 fn label(body: &[u8]) -> bool {
     let bytes = wire::wrap(LABEL_MAGIC, |out| out.extend(body));
     let Ok(label) = Label::decode(&bytes) else { return false };
-    assert!(label.slot.index() < label.shape.members());
+    assert!(label.slot.index() < MAX_MEMBERS);
     assert_eq!(if Label::is_outdated(&bytes) { label.encode_as(1, 0) } else { label.encode() }, bytes);
     true
 }

@@ -17,11 +17,15 @@ const SEGMENT: SegmentId = SegmentId(2 << 32 | 1);
 
 static FULL: LazyLock<Geometry> = LazyLock::new(|| Geometry::new(&Code::new(4, 2).unwrap(), 8192));
 
+fn decode_root(bytes: &[u8]) -> Option<Root> {
+    Root::decode(bytes, Origin { pool: PoolId(7), full: *FULL })
+}
+
 pub const PARSERS: &[Parser] = &[
     Parser { name: "root", check: root, sample: sample_root },
     Parser { name: "segment table", check: segment_table, sample: sample_segment_table },
     Parser { name: "version 1 segment table", check: segment_table, sample: sample_version_1_table },
-    Parser { name: "frame", check: frame, sample: || sample_frame().encode(*FULL) },
+    Parser { name: "frame", check: frame, sample: || sample_frame().encode() },
     Parser { name: "journal file", check: journal_file, sample: sample_journal_file },
     Parser { name: "cell", check: cell, sample: sample_cell },
     Parser { name: "witness tables", check: witness_tables, sample: sample_tail },
@@ -55,12 +59,17 @@ fn sample_root() -> Vec<u8> {
         total_bytes: 4,
         failed: vec![Position::Segment(SegmentId(1))],
     };
+    let mut membership = Membership::founding(*FULL, 7);
+    membership.standings[6] =
+        Standing { role: Role::Joining, goal: Goal::Fill, first_incarnation: Incarnation(1) };
+    membership.allow_for(3);
     let root = Root {
         pool: PoolId(7),
         history,
         generation: 3,
         sequence: 8,
-        members: vec![record(Some("/a/.b")), record(None)],
+        members: [vec![record(Some("/a/.b"))], vec![record(None); 6]].concat(),
+        membership,
         page_files: BTreeMap::from([(
             FileNumber(4),
             PageFile { epoch: EPOCH, len_bytes: 9000, live_bytes: 100 },
@@ -70,13 +79,14 @@ fn sample_root() -> Vec<u8> {
         state: vec![2; PageRef::BYTES],
         jobs: SavedJobs { scrub: Some(scrub), replace: Some(replace) },
     };
-    assert_eq!(Root::decode(&root.encode()).as_ref(), Some(&root));
+    assert_eq!(decode_root(&root.encode()).as_ref(), Some(&root));
     wire::unwrap(ROOT_MAGIC, &root.encode()).unwrap().into()
 }
 
 fn root(body: &[u8]) -> bool {
-    let Some(root) = Root::decode(&wire::wrap(ROOT_MAGIC, |out| out.extend(body))) else { return false };
-    assert_eq!(Root::decode(&root.encode()).as_ref(), Some(&root));
+    let Some(root) = decode_root(&wire::wrap(ROOT_MAGIC, |out| out.extend(body))) else { return false };
+    assert_eq!(decode_root(&root.encode()).as_ref(), Some(&root));
+    assert_eq!(root.membership.standings.len(), root.members.len());
     assert!(root.jobs.replace.iter().all(|replace| replace.slot.index() < root.members.len()));
     let paths = root.members.iter().flat_map(|record| record.path.iter().chain([&record.mount_point]));
     for path in paths.chain(root.jobs.replace.iter().map(|replace| &replace.path)) {
@@ -90,13 +100,13 @@ fn root(body: &[u8]) -> bool {
 
 fn sample_records() -> Vec<SegmentRecord> {
     let layout = Some(Layout::rotated(EPOCH, SEGMENT, FULL.with_rows_of(4160)));
-    let sealed = SegmentRecord { id: SEGMENT, live_bytes: 5000, layout, damaged: Set::EMPTY.with(3) };
-    vec![sealed, SegmentRecord { layout: None, damaged: Set::EMPTY, ..sealed }]
+    let sealed = SegmentRecord { id: SEGMENT, live_bytes: 5000, layout, damaged: SlotSet::EMPTY.with(3) };
+    vec![sealed, SegmentRecord { layout: None, damaged: SlotSet::EMPTY, ..sealed }]
 }
 
 fn sample_segment_table() -> Vec<u8> {
     let mut page = Vec::new();
-    encode_records(&sample_records(), *FULL, &mut page);
+    encode_records(&sample_records(), &mut page);
     page
 }
 
@@ -109,9 +119,9 @@ fn sample_version_1_table() -> Vec<u8> {
 fn use_record(record: &SegmentRecord) {
     assert!(Chunk::of(record.id).first_segment() <= record.id);
     let Some(layout) = record.layout else { return };
-    let geometry = layout.geometry(*FULL);
-    assert!((0..geometry.shards() as u8).map(Slot).all(|slot| layout.slot(layout.shard(slot)) == slot));
-    assert!(record.damaged.iter().all(|slot| slot < geometry.shards()));
+    let Layout { geometry, homes, .. } = layout;
+    assert!((0..geometry.shards()).all(|shard| homes.shard(homes.slot(shard)) == Some(shard)));
+    assert!(record.damaged.minus(homes.slots()).is_empty());
     let last_byte = (record.live_bytes as usize).saturating_sub(1);
     for (cell, _) in geometry.cells_in(last_byte..last_byte + 1) {
         assert!(geometry.file_range(cell.index).end <= geometry.shard_bytes());
@@ -119,11 +129,11 @@ fn use_record(record: &SegmentRecord) {
 }
 
 fn segment_table(page: &[u8]) -> bool {
-    let Some(records) = decode_records(*FULL, &mut Reader::new(page)) else { return false };
+    let Some(records) = decode_records(&mut Reader::new(page)) else { return false };
     records.iter().for_each(use_record);
     let mut encoded = Vec::new();
-    encode_records(&records, *FULL, &mut encoded);
-    assert_eq!(decode_records(*FULL, &mut Reader::new(&encoded)), Some(records));
+    encode_records(&records, &mut encoded);
+    assert_eq!(decode_records(&mut Reader::new(&encoded)), Some(records));
     true
 }
 
@@ -133,10 +143,12 @@ fn sample_frame() -> Frame {
 }
 
 fn frame(body: &[u8]) -> bool {
-    let Some(frame) = Frame::decode(*FULL, &Bytes::copy_from_slice(body)) else { return false };
+    let Some(frame) = Frame::decode(&Bytes::copy_from_slice(body)) else { return false };
     frame.segments.iter().for_each(use_record);
-    assert!(frame.data.iter().all(|data| data.offset as usize + data.bytes.len() <= FULL.capacity_bytes()));
-    assert_eq!(Frame::decode(*FULL, &frame.encode(*FULL).into()), Some(frame));
+    assert!(
+        frame.data.iter().all(|data| data.offset as usize + data.bytes.len() <= MAX_SEGMENT_BYTES as usize)
+    );
+    assert_eq!(Frame::decode(&frame.encode().into()), Some(frame));
     true
 }
 

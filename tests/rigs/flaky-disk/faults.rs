@@ -5,6 +5,7 @@
 //! | `delay_ms N` | Every call takes N ms longer. |
 //! | `spin_up_ms N` | The first call that needs the platters starts a wait of N ms, which later ones share. |
 //! | `read_rate N` | All reads together move N bytes a second. |
+//! | `rate N` | The same for reads and writes together. |
 //! | `fail CALL,... ERRNO N` | Every Nth of these calls fails. But for EINTR, a failed `fsync` discards the unsynced bytes. |
 //! | `short` | Reads and writes move half of what was asked. |
 //! | `stale` | Files that were open when the rules changed give ESTALE. |
@@ -29,7 +30,8 @@ struct Rules {
     version: u64,
     delay: Duration,
     spin_up: Duration,
-    read_bytes_per_second: Option<f64>,
+    bytes_per_second: Option<f64>,
+    limits_writes: bool,
     failures: Vec<Failure>,
     short: bool,
     stale: bool,
@@ -53,7 +55,9 @@ impl Rules {
                 [] => {}
                 ["delay_ms", n] => rules.delay = Duration::from_millis(number(n)),
                 ["spin_up_ms", n] => rules.spin_up = Duration::from_millis(number(n)),
-                ["read_rate", n] => rules.read_bytes_per_second = Some(number(n) as f64),
+                [rule @ ("read_rate" | "rate"), n] => {
+                    (rules.bytes_per_second, rules.limits_writes) = (Some(number(n) as f64), rule == "rate");
+                }
                 ["short"] => rules.short = true,
                 ["stale"] => rules.stale = true,
                 ["fail", calls, errno, period] => rules.failures.push(Failure {
@@ -155,10 +159,12 @@ impl Faults {
         Ok(asked_bytes)
     }
 
-    /// Waits for this read's turn on the link. Idle time earns no credit.
-    pub fn transfer(&self, bytes: usize) {
+    /// Waits for this call's turn on the link. Idle time earns no credit.
+    pub fn transfer(&self, call: &str, bytes: usize) {
         let mut rules = self.rules.lock();
-        let Some(rate) = rules.read_bytes_per_second else { return };
+        let Some(rate) = rules.bytes_per_second.filter(|_| call == "read" || rules.limits_writes) else {
+            return;
+        };
         let now = Instant::now();
         let done = rules.link_free_at.map_or(now, |free| free.max(now))
             + Duration::from_secs_f64(bytes as f64 / rate);

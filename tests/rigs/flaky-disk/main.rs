@@ -108,13 +108,14 @@ impl Disk {
         let mut bytes = vec![0; self.faults.allowance("read", handle.0, size as usize)?];
         let len = node.file.read_at(&mut bytes, offset)?;
         bytes.truncate(len);
-        self.faults.transfer(len);
+        self.faults.transfer("read", len);
         Ok(bytes)
     }
 
     fn write_bytes(&self, node: &Node, handle: FileHandle, offset: u64, bytes: &[u8]) -> io::Result<u32> {
         self.faults.disk_call("write")?;
         let len = self.faults.allowance("write", handle.0, bytes.len())?;
+        self.faults.transfer("write", len);
         node.file.write_all_at(&bytes[..len], offset)?;
         node.unsynced.lock().push(offset..offset + len as u64);
         Ok(len as u32)

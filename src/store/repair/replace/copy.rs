@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::successor::Successor;
 use crate::error::{Error, Refusal, Result};
-use crate::format::{Bucket, FileName, MAX_NOTED_ITEMS, SavedReplace, Set, is_listed, shard_finder};
+use crate::format::{Bucket, FileName, MAX_NOTED_ITEMS, SavedReplace, SlotSet, is_listed, shard_finder};
 use crate::member::{self, Directory, Member, State};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Contents, Holding, Inventory, Item};
@@ -102,7 +102,7 @@ impl Copier<'_> {
         self.catalog.backlog.start(old.slot, saved.map_or(Item::FIRST, |saved| saved.next.into()));
         let noted: BTreeSet<_> =
             saved.iter().flat_map(|saved| &saved.failed).map(|&item| item.into()).collect();
-        noted.iter().for_each(|&item| self.catalog.backlog.add(item, Set::ALL));
+        noted.iter().for_each(|&item| self.catalog.backlog.add(item, SlotSet::ALL));
         let moving = Move {
             came_with_root: files.iter().any(|name| matches!(name, FileName::Root { .. })),
             unchecked: Bucket::all_in(&files).collect(),
@@ -173,7 +173,7 @@ impl Copier<'_> {
             self.confirm_copies(moving)?;
             let changed = moving.ask_successor(|directory| directory.find_changed_buckets(usize::MAX))?;
             moving.unchecked.extend(changed);
-            moving.failed.iter().for_each(|&item| backlog.add(item, Set::ALL));
+            moving.failed.iter().for_each(|&item| backlog.add(item, SlotSet::ALL));
             moving.reviews += 1;
         }
         (moving.pass_end, moving.pass_spent) = (self.present_end(), Duration::ZERO);
@@ -204,7 +204,7 @@ impl Copier<'_> {
         };
         let started = Instant::now();
         let copy = |work: &mut Work| self.regenerator.regenerate(item, &moving.scope, work).map(|()| *work);
-        let work = self.job.step_and_rest(copy).inspect_err(|_| backlog.add(item, Set::ALL))?;
+        let work = self.job.step_and_rest(copy).inspect_err(|_| backlog.add(item, SlotSet::ALL))?;
         if work.written_bytes > 0 {
             moving.note_copied(item, work.healed_files > 0);
             moving.pass_spent += started.elapsed();
@@ -263,7 +263,7 @@ impl Copier<'_> {
         let (_, missing) =
             moving.ask_successor(move |directory| directory.check_bucket(bucket, &expected))?;
         for id in missing.iter().filter_map(FileName::segment) {
-            self.catalog.backlog.add(Item::Segment(id), Set::ALL);
+            self.catalog.backlog.add(Item::Segment(id), SlotSet::ALL);
         }
         moving.unchecked.remove(&bucket);
         Ok(())

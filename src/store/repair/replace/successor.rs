@@ -32,7 +32,7 @@ fn lock(pool: &Pool, survey: &Survey, label: Label) -> Result<Directory> {
     let locked = Directory::open(pool.host.clone(), survey, label)
         .and_then(|directory| directory.lock(true).map(|()| directory));
     locked.map_err(|error| match error.kind() {
-        ErrorKind::WouldBlock => Error::Busy { path: survey.path.clone(), pool: pool.shape.pool },
+        ErrorKind::WouldBlock => Error::Busy { path: survey.path.clone(), pool: pool.id() },
         _ => Error::io(&survey.path, error),
     })
 }

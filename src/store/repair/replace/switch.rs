@@ -56,7 +56,7 @@ impl Switcher {
     fn switch(&self, copier: &Copier<'_>, moving: &Move, turn: RootTurn<'_>) -> Result<()> {
         let Move { old, new, .. } = moving;
         // A mount takes the directory with the later incarnation for the member.
-        if old.incarnation() > new.incarnation() {
+        if old.incarnation() > new.incarnation() || !self.pool.members.is_current(old) {
             return Err(Refusal::MemberWasExchanged(old.name()).into());
         }
         self.check_dispensable(copier, moving)?;
@@ -91,11 +91,8 @@ impl Switcher {
     fn check_dispensable(&self, copier: &Copier<'_>, moving: &Move) -> Result<()> {
         let unchecked = self.catalog.read(|contents| contents.unchecked.slots());
         let others = self.pool.members.online_slots().without(moving.old.slot.index()).minus(unchecked);
-        let complete_others = self.catalog.read(|contents| {
-            others.slots().filter(|&slot| contents.inventory.missing_bytes(slot) == 0).count()
-        });
         let holds_last_copy = moving.old.is_open()
-            && complete_others < self.pool.shape.data_shards
+            && self.catalog.read(|contents| contents.inventory.short_among(others).next().is_some())
             && copier.any_uncopied(moving, |inventory, item, holding| {
                 holding.intact().and(others).len() < inventory.files_needed(item)
             });

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::Work;
+use super::{Scope, Work};
 use crate::error::Result;
-use crate::format::{FileName, Set};
+use crate::format::{FileName, SlotSet};
 use crate::member::{Access, Buffer, Member, Patience};
 use crate::pool::Pool;
 use crate::store::catalog::{Catalog, Item, Obsolete};
@@ -27,6 +27,7 @@ pub struct Deliveries<'a> {
     pub shards: &'a ShardReader,
     pub sweeper: &'a Arc<Sweeper>,
     pub item: Item,
+    pub scope: &'a Scope,
     pub files: Arc<Vec<Delivery>>,
 }
 
@@ -53,11 +54,17 @@ impl Deliveries<'_> {
             }
         }
         let whole = self.files.iter().filter(|file| file.is_whole).map(|file| file.member.slot.index());
-        if !self.catalog.note_regenerated(self.item, &outcome.acks, whole.collect()) {
+        let exists = match (self.scope, self.item) {
+            (Scope::Move(_), Item::Segment(id)) => {
+                self.catalog.note_moved(id, &outcome.acks, whole.collect())
+            }
+            _ => self.catalog.note_regenerated(self.item, &outcome.acks, whole.collect()),
+        };
+        if !exists {
             let files = self
                 .files
                 .iter()
-                .map(|file| (file.name, Set::EMPTY.with(file.member.slot.index())))
+                .map(|file| (file.name, SlotSet::EMPTY.with(file.member.slot.index())))
                 .collect();
             self.sweeper.delete_later(Obsolete { files, ..Obsolete::default() });
         }

@@ -26,8 +26,7 @@ impl PageMerger<'_> {
         let item = Item::Pages(number);
         let find = || self.catalog.read(|contents| contents.inventory.page_file(number));
         let Some((file, holding)) = find() else { return Ok(Vec::new()) };
-        let (name, checker) =
-            (file.name(number), Checker::for_pages(self.pool.shape.pool, file.epoch, number));
+        let (name, checker) = (file.name(number), Checker::for_pages(self.pool.id(), file.epoch, number));
         let (cells_bytes, is_verify) = (file.cells() * CELL_BYTES, matches!(self.scope, Scope::Verify));
         let mut merged = Buffer::zeroed(file.file_bytes());
         let mut missing: Vec<usize> = (0..file.cells()).collect();

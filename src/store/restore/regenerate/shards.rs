@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::deliver::Delivery;
 use super::{Scope, Work};
 use crate::error::Result;
-use crate::format::{SegmentId, Set, Span};
+use crate::format::{SegmentId, ShardSet, Span};
 use crate::member::Member;
 use crate::pool::{Event, Pool};
 use crate::store::catalog::{Catalog, Item};
@@ -16,6 +16,9 @@ use crate::store::read::{Damage, Purpose, Reach, ShardReader, Stripe};
 use crate::store::restore::losses::{LossFinder, lost_spans};
 use crate::store::restore::parity::{self, Findings};
 use crate::store::restore::witnesses;
+
+/// A shard, and the member that it is for.
+type Target = (usize, Arc<Member>);
 
 pub struct ShardDecoder<'a> {
     pub pool: &'a Pool,
@@ -46,15 +49,14 @@ impl ShardDecoder<'_> {
         if !is_whole && stripe.has_other_sources {
             return self.decode(id, work);
         }
-        let findings = self.verifies(&stripe).then(|| parity::examine(&self.shards.coder, &mut stripe));
+        let findings = self.verifies(&stripe).then(|| parity::examine(&mut stripe));
         let losses = if is_whole { Vec::new() } else { lost_spans(&mut stripe) };
         if let Some(findings) = findings {
             self.report_disputes(&stripe, &findings, &losses, work);
             self.adjust_targets(&mut stripe, &findings, &mut targets, work);
             // One that was added may have stopped answering before all of it was read.
-            let (layout, geometry) = (stripe.layout, stripe.geometry);
-            let cells = targets.iter().flat_map(|member| geometry.cells_of(layout.shard(member.slot)));
-            stripe.load(&Vec::from_iter(cells));
+            let geometry = stripe.geometry;
+            stripe.load(&Vec::from_iter(targets.iter().flat_map(|&(shard, _)| geometry.cells_of(shard))));
         }
         if !is_whole {
             stripe.hindrance.take().map_or(Ok(()), Err)?;
@@ -66,13 +68,17 @@ impl ShardDecoder<'_> {
 
         let geometry = stripe.geometry;
         // Taking out a file takes away cells that the next one's witnesses may come from.
-        let tail = |member: &Arc<Member>| witnesses::new_tail(&stripe, stripe.layout.shard(member.slot));
-        let tails: Vec<_> = targets.iter().map(tail).collect();
+        let tails: Vec<_> = targets.iter().map(|&(shard, _)| witnesses::new_tail(&stripe, shard)).collect();
         let mut files = Vec::new();
-        for (member, tail) in targets.into_iter().zip(tails) {
-            let (shard, name) = (stripe.layout.shard(member.slot), stripe.layout.file_name(id, member.slot));
+        for ((shard, member), tail) in targets.into_iter().zip(tails) {
+            let name = stripe.layout.shard_name(id, shard);
             let is_whole = geometry.cells_of(shard).all(|cell| stripe.cells.get(cell).is_some());
-            let gains = stripe.decoded.contains(shard) || self.scope.is_copy();
+            let gains = match self.scope {
+                Scope::Missing | Scope::Verify => stripe.decoded.contains(shard),
+                Scope::Copy { .. } => true,
+                // A home that is away may have the cells that are lacking.
+                Scope::Move(_) => members.get(stripe.layout.homes.slot(shard)).is_online(),
+            };
             if is_whole || gains && !stripe.unread.contains(shard) {
                 let parts = Arc::new(stripe.cells.take_file(shard, tail));
                 files.push(Delivery { member, name, parts, access: write_access(geometry), is_whole });
@@ -88,17 +94,20 @@ impl ShardDecoder<'_> {
         match self.scope {
             Scope::Verify => true,
             Scope::Missing => stripe.has_mismatch,
-            // It writes to the successor alone.
-            Scope::Copy { .. } => false,
+            // These write to no home.
+            Scope::Copy { .. } | Scope::Move(_) => false,
         }
     }
 
     /// Returns the members to write to, and whether all of their cells could be had.
-    fn load(&self, stripe: &mut Stripe<'_>) -> (Vec<Arc<Member>>, bool) {
+    fn load(&self, stripe: &mut Stripe<'_>) -> (Vec<Target>, bool) {
         let (geometry, verifies) = (stripe.geometry, self.verifies(stripe));
         let mut is_whole = !verifies || stripe.load_all();
-        let targets = self.scope.targets(self.pool, self.catalog, Item::Segment(stripe.segment()));
-        let shards: Set = targets.iter().map(|member| stripe.layout.shard(member.slot)).collect();
+        let homes = if let Scope::Move(homes) = self.scope { *homes } else { stripe.layout.homes };
+        let members = self.scope.targets(self.pool, self.catalog, Item::Segment(stripe.segment()));
+        let targets: Vec<_> =
+            members.into_iter().filter_map(|member| Some((homes.shard(member.slot)?, member))).collect();
+        let shards: ShardSet = targets.iter().map(|&(shard, _)| shard).collect();
         for shard in shards.and(stripe.unavailable).iter() {
             stripe.plan_witnesses_of(shard);
         }
@@ -120,11 +129,11 @@ impl ShardDecoder<'_> {
         }
         self.catalog.note_disputed(id, spans);
         if disputed_bytes > 0 {
-            let parity = self.pool.members.get(layout.slot(stripe.geometry.data_shards));
+            let parity = self.pool.members.get(layout.homes.slot(stripe.geometry.data_shards));
             let detail = format!(
                 "{} and the other shards of its segment pass their checksums but disagree, and nothing shows \
                  which are wrong; all are left as they are",
-                layout.file_name(id, parity.slot)
+                layout.shard_name(id, stripe.geometry.data_shards)
             );
             self.pool.options.announce(Event::DamageFound { path: parity.name(), detail });
             work.lost_bytes += disputed_bytes;
@@ -138,28 +147,23 @@ impl ShardDecoder<'_> {
         &self,
         stripe: &mut Stripe<'_>,
         findings: &Findings,
-        targets: &mut Vec<Arc<Member>>,
+        targets: &mut Vec<Target>,
         work: &mut Work,
     ) {
         let (id, layout, members) = (stripe.segment(), stripe.layout, &self.pool.members);
         stripe.decoded = stripe.decoded.or(findings.wrong);
         // The file is not marked as damaged: the rebuilder would find its checks good, and copy it as it is.
-        for member in findings.wrong.iter().map(|shard| members.get(layout.slot(shard))) {
-            let name = layout.file_name(id, member.slot);
+        for shard in findings.wrong.iter() {
+            let (member, name) = (members.get(layout.homes.slot(shard)), layout.shard_name(id, shard));
             let detail = format!("{name} passes its checksums, but the other shards show it to be wrong");
             self.damage.report_wrong_bytes(&member, detail);
         }
         // These members kept what they were given, so nothing is counted against them.
-        let outdated = witnesses::outdated_holders(stripe).iter();
         let outdated =
-            outdated.filter(|&shard| members.writable_slots().contains(layout.slot(shard).index()));
-        for slot in findings.wrong.iter().chain(outdated).map(|shard| layout.slot(shard)) {
-            if targets.iter().all(|target| target.slot != slot) {
-                targets.push(members.get(slot));
-            }
-        }
-        let withheld =
-            targets.extract_if(.., |member| findings.guessed.contains(layout.shard(member.slot))).count();
+            witnesses::outdated_holders(stripe).and(layout.homes.shards_on(members.writable_slots()));
+        let added = findings.wrong.or(outdated).minus(targets.iter().map(|&(shard, _)| shard).collect());
+        targets.extend(added.iter().map(|shard| (shard, members.get(layout.homes.slot(shard)))));
+        let withheld = targets.extract_if(.., |(shard, _)| findings.guessed.contains(*shard)).count();
         if withheld > 0 {
             self.catalog.give_up_on(Item::Segment(id));
         }

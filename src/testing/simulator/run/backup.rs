@@ -31,9 +31,9 @@ impl Run {
         if !is_under_the_mount {
             self.unplug();
         }
-        let mut slots: Vec<_> = (0..self.promise.homes.len()).collect();
+        let (mut slots, parity) = (self.slots(), self.parity());
         self.rng.shuffle(&mut slots);
-        slots.truncate(self.rng.usize(self.shape.0.max(self.shape.1 + 1)..slots.len()));
+        slots.truncate(self.rng.usize((slots.len() - parity).max(parity + 1)..slots.len()));
         slots.iter().for_each(|&slot| self.inflict(Harm::Restore, slot));
         let choice =
             self.rng.choice([None, None, Some(StateChoice::Newest), Some(StateChoice::Older)]).unwrap();

@@ -10,6 +10,7 @@ use crate::store::{self, Options, StateChoice};
 use crate::testing::simulator::found::Found;
 use crate::testing::simulator::harm::{self, Harm};
 use crate::testing::simulator::model::State;
+use crate::testing::simulator::roster::Request;
 use crate::testing::simulator::{Failure, Verdict, ensure};
 
 impl Run {
@@ -35,8 +36,9 @@ impl Run {
         let (is_kill, seed) = (self.rng.u8(..6) == 0, self.rng.u64(..));
         self.story.push(if is_kill { "killed" } else { "power cut" }.into());
         self.host = if is_kill { self.host.after_kill(seed) } else { self.host.after_power_cut(seed) };
-        let is_outage = self.promise.ledger.gone().len() > self.shape.1;
-        for slot in 0..self.promise.homes.len() {
+        let (slots, parity) = (self.slots(), self.parity());
+        let is_outage = self.promise.ledger.gone().len() > parity;
+        for &slot in &slots {
             if is_outage || self.rng.bool() {
                 self.relieve_slot(slot);
             }
@@ -46,11 +48,10 @@ impl Run {
             }
         }
         self.note_returns();
-        let most =
-            if may_end && self.rng.u8(..4) > 0 { self.shape.1 } else { self.rng.usize(..self.shape.1) };
+        let most = if may_end && self.rng.u8(..4) > 0 { parity } else { self.rng.usize(..parity) };
         for _ in 0..4 * most {
             let harm = self.rng.choice([Harm::Delete, Harm::Unmount]).unwrap();
-            let slot = self.rng.usize(..self.promise.homes.len());
+            let slot = slots[self.rng.usize(..slots.len())];
             if self.promise.ledger.gone().len() < most && (may_end || self.can_bear(harm, slot)) {
                 self.inflict(harm, slot);
             }
@@ -66,14 +67,20 @@ impl Run {
 
     pub(super) fn unplug(&mut self) {
         if let Some(fs) = self.fs.take() {
-            self.tally.decoded_bytes += fs.store().progress().decoded_bytes;
+            let status = fs.store().progress();
+            self.tally.decoded_bytes += status.decoded_bytes;
+            self.tally.moved_bytes += status.rebalance.map_or(0, |moves| moves.moved_bytes);
             fs.abandon();
         }
     }
 
-    /// The members, in any order.
+    /// The members, in any order. Those whose addition is in doubt are left for the pool to find.
     pub(super) fn paths(&mut self) -> Vec<PathBuf> {
-        let mut paths: Vec<_> = self.promise.homes.iter().map(|homes| homes[0].path.clone()).collect();
+        let homes = match self.promise.roster.in_doubt {
+            Some(Request::Add(first)) => &self.promise.homes[..first],
+            _ => &self.promise.homes,
+        };
+        let mut paths: Vec<_> = homes.iter().filter_map(|homes| Some(homes.first()?.path.clone())).collect();
         self.rng.shuffle(&mut paths);
         paths
     }
@@ -129,6 +136,7 @@ impl Run {
         self.promise.used_inodes.extend(self.promise.states[position].inodes());
         fs.audit();
         self.fs = Some(fs);
+        self.find_changes()?;
         self.find_members()?;
         self.save(|fs| fs.store().commit())
     }

@@ -76,7 +76,7 @@ impl Run {
 
         let changes = host.changes();
         let fs = Fs::open(host.clone(), &paths, Options { read_only: true, ..options() })?;
-        let (state, shape) = (Found::read(&fs)?.into_state(), fs.store().shape());
+        let (state, status) = (Found::read(&fs)?.into_state(), fs.store().progress());
         fs.close()?;
         ensure(host.changes() == changes, || "a read-only mount wrote".into())?;
         let files =
@@ -90,10 +90,9 @@ impl Run {
             used_inodes: state.inodes().collect(),
             states: vec![Rc::new(state)],
             last_old_counter: frozen.last_counter(),
-            ..Promise::new(shape.parity_shards, paths)
+            ..Promise::new(Shape(status.data_shards, status.parity_shards), paths)
         };
-        let mut run =
-            Run::new(Shape(shape.data_shards, shape.parity_shards), options, (host, promise), !seed);
+        let mut run = Run::new(options, (host, promise), !seed);
         run.story.push(format!("the frozen {}, seed {seed}", frozen.name));
         Ok(run)
     }

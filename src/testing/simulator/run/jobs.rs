@@ -21,7 +21,8 @@ impl Run {
             Some(slot) if self.promise.homes[slot].iter().any(Home::is_away) => return Ok(()),
             Some(slot) => slot,
             None => {
-                let slot = self.rng.usize(..self.promise.homes.len());
+                let slots = self.slots();
+                let slot = slots[self.rng.usize(..slots.len())];
                 self.promise.homes[slot].push(Home::new(SimHost::path(self.rng.usize(100..1 << 30))));
                 slot
             }
@@ -58,8 +59,10 @@ impl Run {
 
     /// Forgets the paths that successors have taken over from. Collect the moments first.
     pub(super) fn follow_members(&mut self) {
+        self.follow_removals();
         let Some(fs) = self.fs.as_ref().filter(|_| self.promise.moving.is_some()) else { return };
-        for (homes, member) in self.promise.homes.iter_mut().zip(fs.store().progress().members) {
+        for member in fs.store().progress().members {
+            let homes = &mut self.promise.homes[usize::from(member.slot)];
             if homes[0].path.to_str() != member.path.as_deref() {
                 homes.retain(|home| home.path.to_str() == member.path.as_deref());
             }
@@ -69,7 +72,8 @@ impl Run {
     /// Checks that a mount has found each member at one of its paths, and counts the jobs that it goes on with.
     pub(super) fn find_members(&mut self) -> Verdict {
         let status = self.fs().store().progress();
-        for (homes, member) in self.promise.homes.iter().zip(&status.members) {
+        for member in &status.members {
+            let homes = &self.promise.homes[usize::from(member.slot)];
             let is_home = homes.iter().any(|home| home.path.to_str() == member.path.as_deref());
             ensure(is_home, || format!("a member strayed: {member:?}"))?;
         }

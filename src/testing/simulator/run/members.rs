@@ -4,8 +4,8 @@ use super::{Action, Run};
 use crate::store::PoolState;
 use crate::testing::disk::Fault;
 use crate::testing::simulator::harm::{Harm, Home};
-use crate::testing::simulator::ledger::Ledger;
 use crate::testing::simulator::model::Change;
+use crate::testing::simulator::roster::Shape;
 use crate::testing::simulator::{Verdict, ensure};
 
 impl Run {
@@ -16,22 +16,22 @@ impl Run {
 
     /// Whether the index and the journal must be whole. They have more copies than there are parities, except
     /// where so few members make a quorum.
-    pub(super) fn keeps_its_index(&self, ledger: &Ledger) -> bool {
-        ledger.gone().len() <= self.shape.1 && (self.shape.0 > self.shape.1 || ledger.owes_everything())
+    pub(super) fn keeps_its_index(&self) -> bool {
+        let ledger = &self.promise.ledger;
+        ledger.gone().len() <= self.parity() && (!self.promise.roster.can_split() || ledger.owes_everything())
     }
 
     /// Whether the run could go on after this.
     pub(super) fn can_bear(&self, harm: Harm, slot: usize) -> bool {
         let ledger = &self.promise.ledger;
-        let counted = if self.shape.0 > self.shape.1 { ledger.gone() } else { ledger.impaired() };
+        let counted = if self.promise.roster.can_split() { ledger.impaired() } else { ledger.gone() };
         // Nothing less than the anchor shows that a stand-in cannot have been complete.
-        (harm == Harm::Fill || counted.with(slot).len() <= self.shape.1)
+        (harm == Harm::Fill || counted.with(slot).len() <= self.parity())
             && (harm != Harm::Hide || self.state().anchor().is_some())
     }
 
     pub(super) fn hurt(&mut self, harm: Harm) {
-        let bearable: Vec<_> =
-            (0..self.promise.homes.len()).filter(|&slot| self.can_bear(harm, slot)).collect();
+        let bearable: Vec<_> = self.slots().into_iter().filter(|&slot| self.can_bear(harm, slot)).collect();
         if let Some(slot) = self.rng.choice(bearable) {
             self.inflict(harm, slot);
         }
@@ -43,7 +43,8 @@ impl Run {
         if harm != Harm::Fill {
             self.promise.ledger.note_away(slot);
         }
-        if harm.loses_files() {
+        // A stand-in that no shard belongs on is complete at once.
+        if harm.loses_files() || harm == Harm::Hide && self.promise.roster.is_wide {
             self.promise.ledger.note_wiped(slot);
         }
         for home in &mut self.promise.homes[slot] {
@@ -75,7 +76,7 @@ impl Run {
     }
 
     pub(super) fn storm(&mut self) {
-        (0..self.promise.homes.len()).for_each(|slot| self.inflict(Harm::Misbehave(Fault::Flaky), slot));
+        self.slots().into_iter().for_each(|slot| self.inflict(Harm::Misbehave(Fault::Flaky), slot));
     }
 
     pub(super) fn squeeze(&mut self) {
@@ -86,9 +87,9 @@ impl Run {
     }
 
     pub(super) fn outage(&mut self) -> Verdict {
-        let mut slots: Vec<_> = (0..self.promise.homes.len()).collect();
+        let mut slots = self.slots();
         self.rng.shuffle(&mut slots);
-        let (present, absent) = slots.split_at(self.rng.usize(..self.shape.0));
+        let (present, absent) = slots.split_at(self.rng.usize(..slots.len() - self.parity()));
         absent.iter().for_each(|&slot| self.inflict(Harm::Unmount, slot));
         self.is_cut_off = true;
         for _ in 0..4 {
@@ -148,8 +149,9 @@ impl Run {
             ensure(scrub.lost_bytes == 0, || format!("{scrub:?}"))?;
             fs.index().checkpoint()?;
         }
+        self.finish_changes()?;
         let status = fs.store().status();
-        ensure(status.state == PoolState::Healthy && status.can_lose == self.shape.1, || {
+        ensure(status.state == PoolState::Healthy && status.can_lose == self.parity(), || {
             format!("{status:?}")
         })?;
         self.collect_moments();
@@ -164,12 +166,16 @@ impl Run {
 
     /// Nothing that a crash or an absence left behind may take up space for good.
     fn check_for_litter(&self) -> Verdict {
-        let segments = self.fs().store().segments().len();
-        self.promise.homes.iter().flatten().try_for_each(|Home { path, .. }| {
+        let (segments, Shape(data, parity)) =
+            (self.fs().store().segments().len(), self.promise.roster.shape());
+        let mut shards = 0;
+        for Home { path, .. } in self.promise.homes.iter().flatten() {
             let names = self.host.names(path);
             let count = |prefix| names.iter().filter(|name| name.starts_with(prefix)).count();
-            let is_tidy = [count("shard"), count("root"), count("tmp")] == [segments, 1, 0];
-            ensure(is_tidy, || format!("with {segments} segments, {} holds {names:?}", path.display()))
-        })
+            shards += count("shard");
+            let is_tidy = count("shard") <= segments && [count("root"), count("tmp")] == [1, 0];
+            ensure(is_tidy, || format!("with {segments} segments, {} holds {names:?}", path.display()))?;
+        }
+        ensure(shards == segments * (data + parity), || format!("{segments} segments have {shards} shards"))
     }
 }
