@@ -366,6 +366,20 @@ new_ram_members() {
     done
 }
 
+# more_ram_members SIZE...: appends one such directory of each size to MEMBERS, and sets ADDED to them.
+more_ram_members() {
+    local size index
+    ADDED=()
+    for size; do
+        index=${#MEMBERS[@]}
+        MEMBERS+=("${MEMBERS[0]%/*}/m$index")
+        ADDED+=("${MEMBERS[index]}")
+        mkdir "${MEMBERS[index]}"
+        mount --mkdir -t tmpfs -o "size=$size" disk "${MEMBERS[index]}.real"
+        plug "$index"
+    done
+}
+
 # unplug INDEX...: takes away the topmost filesystem at their paths.
 unplug() {
     local index
@@ -376,6 +390,15 @@ unplug() {
 plug() {
     local index
     for index; do mount --bind "${MEMBERS[index]}.real" "${MEMBERS[index]}"; done
+}
+
+# assert_can_spare INDEX...: assert_survives for these members and the tree "expected". They are only unplugged.
+assert_can_spare() {
+    unmount_pool
+    unplug "$@"
+    mount_pool -o rebuild=manual
+    assert_same "$WORK/expected" "$MNT"
+    assert_status '.state == "degraded" and .decoded_bytes > 0 and .journal_only_bytes == 0'
 }
 
 # cover INDEX MOUNT_OPTIONS: mounts a blank tmpfs over whatever is at that member's path.
