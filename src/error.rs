@@ -44,6 +44,8 @@ pub enum Error {
     /// A change of members or of shape has begun, and cannot go on for now.
     #[error("the change is held up: {0}")]
     HeldUp(HoldUp),
+    #[error("a later command took the change back")]
+    TakenBack,
     #[error("{}: {source}", printable(.path))]
     Io { path: PathBuf, source: io::Error },
 }
@@ -120,6 +122,8 @@ pub enum Refusal {
     MountPointOverlaps { mount_point: PathBuf, member: PathBuf },
     #[error("{} is a member of a pool already", printable(.0))]
     AlreadyMember(PathBuf),
+    #[error("{} has been removed from this pool, and still has its old files", printable(.0))]
+    WasRemoved(PathBuf),
     #[error("{} is not empty (it holds {entry})", printable(.path))]
     NotEmpty { path: PathBuf, entry: String },
     #[error("{directories} directories with {parity} parities make no pool: {source}")]
@@ -133,6 +137,8 @@ pub enum Refusal {
         data_shards + parity_shards
     )]
     TooFewMembers { data_shards: usize, parity_shards: usize, members: usize },
+    #[error("the pool would need {needed} of its members to be here and up to date, and {present} are")]
+    MembersAway { present: usize, needed: usize },
     #[error("the pool would hold {}, and it needs {}", size(*.capacity_bytes), size(*.needed_bytes))]
     TooLittleRoom { capacity_bytes: u64, needed_bytes: u64 },
     #[error(

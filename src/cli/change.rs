@@ -47,11 +47,12 @@ fn run(
     let report = job::run(mount, Job::Change { change, reach })?;
     let forecast =
         report.forecast.as_ref().ok_or_else(|| Failure::at(&mount.point, "its daemon gave no forecast."))?;
-    let waste = text::waste(forecast.unusable_bytes, forecast.lacking_bytes);
     if !dry_run {
+        let waste = text::waste_in(&report.status);
         let lines = [summary(forecast), format!("The pool has {}.", figures(forecast))];
         return job::conclude(lines.into_iter().chain(waste).collect(), &report, json);
     }
+    let waste = text::waste(forecast.unusable_bytes, forecast.lacking_bytes);
     let lines = [
         format!("The pool would have {}.", figures(forecast)),
         format!("{} would move. Nothing was changed.", size(forecast.move_bytes)),

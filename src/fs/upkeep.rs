@@ -102,10 +102,7 @@ fn run(upkeep: &Weak<Upkeep>, stopped: &Receiver<()>, changes_at_open: u64) {
         let situation =
             (changes, store.mover().may_move(Need::Routine), store.mover().is_held_up_by_older_state());
         pause = TICK;
-        if idle_in == Some(situation)
-            && !upkeep.remover.has_deferred()
-            && store.reshaper().remaining_bytes() == 0
-        {
+        if idle_in == Some(situation) && !upkeep.remover.has_deferred() && !store.reshaper().has_work() {
             continue;
         }
         // A few stale owner records are no reason to wake the disks of a pool that nobody changes.

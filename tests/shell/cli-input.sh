@@ -25,7 +25,7 @@ step "create refuses before it writes"
 assert_exit 1 hadafs create a b c
 assert_exit 1 hadafs create a b c ./a/
 assert_exit 1 hadafs create --parity 5 {a..h}
-assert_exit 1 hadafs create --parity 4 {a..j}
+assert_exit 1 hadafs create --data 6 --parity 4 {a..j}
 for valid in 2 3 4; do grep -qw "$valid" <<<"$OUTPUT" || fail "parity $valid is not offered: $OUTPUT"; done
 mkdir used && touch used/file
 assert_exit 1 hadafs create a b c used

@@ -20,9 +20,10 @@ ln -s m0 "$top/link"
 
 step create
 refused '3 directories.*2\+2 to 10\+2' hadafs create "${all[@]:0:3}"
-refused '13 directories.*2\+2 to 10\+2' hadafs create "${all[@]}"
-refused '2\+3 to 6\+3' hadafs create --parity 3 "${all[@]:0:10}"
-refused '2\+4 to 5\+4' hadafs create --parity 4 "${all[@]:0:10}"
+refused '13 directories.*2\+2 to 10\+2' hadafs create --data 11 "${all[@]}"
+refused '2\+3 to 6\+3' hadafs create --data 7 --parity 3 "${all[@]:0:10}"
+refused '2\+4 to 5\+4' hadafs create --data 6 --parity 4 "${all[@]:0:10}"
+refused '5\+2 needs 7 members' hadafs create --data 5 "${all[@]:0:6}"
 refused 'parit' hadafs create --parity 5 "${all[@]:0:8}"
 refused "m0.*(twice|same)" hadafs create "${all[@]:0:5}" "${all[0]}"
 refused "m0.*(twice|same)" hadafs create "${all[@]:0:5}" "$top/link/"

@@ -16,6 +16,7 @@ pub fn store_error(error: &Error) -> String {
         Error::Failed(failure) => for_failure(failure),
         Error::Refused(refusal) => for_refusal(refusal),
         Error::HeldUp(hold_up) => Some(for_hold_up(*hold_up)),
+        Error::TakenBack => Some("`hadafs status` shows the pool as it is."),
         Error::Freed | Error::Corrupt(_) | Error::ReadOnly | Error::Io { .. } => None,
     };
     advice.map_or_else(|| error.to_string(), |advice| format!("{error}. {advice}"))
@@ -36,7 +37,7 @@ pub fn warning(warning: &Warning) -> String {
 
 pub fn for_hold_up(hold_up: HoldUp) -> &'static str {
     match hold_up {
-        HoldUp::MembersAway => "It goes on by itself once they are back, or have been replaced or removed.",
+        HoldUp::MembersAway => "It goes on by itself once they are back, or have been replaced.",
         HoldUp::NoRoom => "It goes on by itself once you delete some files, or add a member.",
         HoldUp::Unreadable => {
             "It goes on by itself once the members that hold it are back, or the unreadable files are deleted."
@@ -61,7 +62,10 @@ fn for_failure(failure: &Failure) -> Option<&'static str> {
             "Bring back some of those. If they are gone for good, `-o state=newest` mounts what is here, which may \
              lack the last changes."
         }
-        Failure::TooFewToOpen { .. } | Failure::TooFewOnline { .. } => "Bring back some of those.",
+        Failure::TooFewToOpen { .. } => {
+            "Bring back some of those. If members were added meanwhile, name one too."
+        }
+        Failure::TooFewOnline { .. } => "Bring back some of those.",
         Failure::SecondMount { .. } => "Unmount both, and mount only one.",
         Failure::Shortage => "Raise its limits.",
         Failure::Closed | Failure::WouldSplit | Failure::PagesUnwritten | Failure::PagesCached(_) => {
@@ -76,6 +80,7 @@ fn for_refusal(refusal: &Refusal) -> Option<&'static str> {
         NamedTwice(_) | Nested { .. } | SameDirectory { .. } => "Each member needs a directory of its own.",
         MountPointOverlaps { .. } => "Keep the two apart.",
         AlreadyMember(_) | NotEmpty { .. } | Occupied { .. } => "Name another directory.",
+        WasRemoved(_) => "If a scrub finds no file unreadable, you can empty it and add it anew.",
         NewerFormat { .. } => "Upgrade hadafs.",
         DifferentPools(..) => "Name the members of only one.",
         StrayFile(_) => "Move it away.",
@@ -89,6 +94,9 @@ fn for_refusal(refusal: &Refusal) -> Option<&'static str> {
         ReplaceIsRunning => "Wait for that to finish.",
         HoldsLastCopy(_) => "Try again when it answers, or detach its disk to go on without it.",
         TooFewMembers { .. } => "Add members, or choose a shape with fewer shards.",
+        MembersAway { .. } => {
+            "First bring back the others, or give each a new directory with `hadafs replace`."
+        }
         TooLittleRoom { .. } | NoRoomToRewrite { .. } => "Delete some files, or add a member, first.",
         Shape { .. }
         | NoSuchCode(_)

@@ -7,7 +7,7 @@ use crate::cli::Exit;
 use crate::cli::output::{BAD, BOLD, GOOD, POOR, count, duration};
 use crate::control::Report;
 use crate::format::Role;
-use crate::store::{MemberState, MemberStatus, MoveStatus, PoolState, RebuildStatus, ScrubStatus};
+use crate::store::{MemberState, MemberStatus, MoveStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use crate::text::{one_line, size};
 
 /// More would push the summary off the screen.
@@ -123,10 +123,7 @@ fn figures(report: &Report) -> Vec<String> {
                 .as_ref()
                 .map(|copy| format!("copied {}", fraction(copy.copied_bytes, copy.total_bytes))),
         ),
-        (
-            "unusable",
-            waste(status.members.iter().map(|member| member.unusable_bytes).sum(), status.lacking_bytes),
-        ),
+        ("unusable", waste_in(status)),
         ("balance", status.rebalance.as_ref().map(|moves| moving(moves, "moved"))),
         ("reshape", status.reshape.as_ref().map(|moves| moving(moves, "rewrote"))),
         ("rebuild", status.rebuild.as_ref().map(rebuild)),
@@ -151,6 +148,10 @@ pub fn waste(unusable_bytes: u64, lacking_bytes: u64) -> Option<String> {
             size(lacking_bytes)
         )
     })
+}
+
+pub fn waste_in(status: &Status) -> Option<String> {
+    waste(status.members.iter().map(|member| member.unusable_bytes).sum(), status.lacking_bytes)
 }
 
 fn moving(moves: &MoveStatus, verb: &str) -> String {

@@ -9,7 +9,7 @@ use super::steps::{self, Facts, Outlook};
 use super::{Findings, Holding, Inventory, Item, Journals, Roots, Spares, Transit, Unchecked, Usage};
 use crate::format::table::SegmentRange;
 use crate::format::{
-    Bucket, FileName, Layout, Membership, Root, SegmentId, SegmentRecord, Slot, SlotSet, shard_finder,
+    Bucket, FileName, Goal, Layout, Membership, Root, SegmentId, SegmentRecord, Slot, SlotSet, shard_finder,
 };
 use crate::member::Member;
 use crate::pool::{Pool, Safeguard, StateChoice};
@@ -455,9 +455,10 @@ impl Contents {
         }
     }
 
-    /// Whether some member that the pool relies on, or that is here, holds an older state.
+    /// Whether some member that is here, or that the pool is waiting for, holds an older state.
     pub fn has_older_state(&self) -> bool {
-        let slots = self.pool.rule().voters.or(self.pool.members.online_slots());
+        let given_up = self.roots.current().membership.with_goal(Goal::Leave).or(self.outlook.overdue);
+        let slots = self.pool.rule().voters.minus(given_up).or(self.pool.members.online_slots());
         !self.roots.older_state_holders().and(slots).is_empty()
     }
 

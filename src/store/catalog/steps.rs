@@ -50,13 +50,15 @@ pub fn next(now: &Membership, facts: &Facts) -> Membership {
 fn step(now: Standing, slot: Slot, facts: &Facts, has_others: impl Fn(SlotSet) -> bool) -> Standing {
     let is = |slots: SlotSet| slots.contains(slot.index());
     let (is_leaving, is_overdue) = (now.goal == Goal::Leave, is(facts.outlook.overdue) && !is(facts.online));
+    // A member that works goes on taking shards for as long as segments would otherwise lack some.
+    let can_be_spared = has_others(if is(facts.online) { facts.online } else { SlotSet::ALL });
     let (role, goal) = match now.role {
-        Role::Active if is_leaving && has_others(SlotSet::ALL) => (Role::Draining, now.goal),
-        Role::Active if is_overdue && has_others(facts.online) => (Role::Draining, now.goal),
+        Role::Active if (is_leaving || is_overdue) && can_be_spared => (Role::Draining, now.goal),
         Role::Active if now.goal == Goal::Fill && is(facts.outlook.balanced) => (Role::Active, Goal::Stay),
         Role::Joining if is_leaving || is_overdue => (Role::Draining, now.goal),
         Role::Joining | Role::Draining if !is_leaving && is(facts.online) => (Role::Active, Goal::Fill),
         Role::Draining if is(facts.empty) => (Role::Out, if is_leaving { Goal::Leave } else { Goal::Stay }),
+        Role::Draining if is(facts.online) && !can_be_spared => (Role::Active, now.goal),
         Role::Out if is_leaving && is(facts.empty) => return Standing::VACANT,
         Role::Out if !is_leaving && is(facts.ready) => (Role::Joining, Goal::Fill),
         _ => return now,
@@ -95,6 +97,16 @@ mod tests {
         assert_eq!(roles(&mut membership, &facts), [Role::Out]);
         assert_eq!(roles(&mut membership, &pool_of(7).1), [Role::Joining, Role::Active]);
         assert_eq!(membership.with_goal(Goal::Fill), SlotSet::first(1));
+    }
+
+    #[test]
+    fn a_member_that_is_leaving_stands_in_while_another_is_away() {
+        let (mut membership, mut facts) = pool_of(7);
+        membership.standings[0].goal = Goal::Leave;
+        assert_eq!(roles(&mut membership, &facts), [Role::Draining]);
+        facts.online = facts.online.without(6);
+        assert_eq!(roles(&mut membership, &facts), [Role::Active]);
+        assert_eq!(roles(&mut membership, &pool_of(7).1), [Role::Draining]);
     }
 
     #[test]

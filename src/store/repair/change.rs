@@ -13,9 +13,9 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::{Rebalancer, Reshaper};
-use crate::error::{Error, HoldUp, Result};
-use crate::format::{Goal, Role, SlotSet};
-use crate::member;
+use crate::error::{Error, HoldUp, Refusal, Result};
+use crate::format::{Goal, Label, Membership, Role, SlotSet};
+use crate::member::{self, Survey};
 use crate::pool::{self, Blank, Pool};
 use crate::store::catalog::{Catalog, Contents};
 use crate::store::restore::Filler;
@@ -50,6 +50,7 @@ pub struct Begun {
     /// Those that are added or removed. None for a reshape.
     slots: SlotSet,
     goal: Goal,
+    stated: Membership,
 }
 
 pub struct Changer {
@@ -86,19 +87,20 @@ impl Changer {
             // the old shape.
             self.schedule.request();
             let acks = turn.write(&mut root, self.catalog.read(Contents::filled_slots), &[])?;
+            let stated = root.membership.clone();
             self.sweeper.delete_later(self.catalog.adopt_root(Arc::new(root), &acks, &[]));
             self.schedule.request();
             let goal = if matches!(change, Change::Remove(_)) { Goal::Leave } else { Goal::Fill };
-            Ok(Begun { forecast, slots, goal })
+            Ok(Begun { forecast, slots, goal, stated })
         })
     }
 
     /// Returns when a change is over. An addition is once the members take shards, or with `until_balanced` once they
-    /// have their part. Fails if it makes no progress for a while, and something is known to hold it up.
+    /// have their part. Fails if it is taken back, or if something is known to hold it up and it stands still.
     pub fn wait(&self, begun: &Begun, until_balanced: bool) -> Result<()> {
         let patience = self.pool.options.rebuild_delay + PATIENCE.min(self.pool.options.timeout);
         let (mut reached, mut reached_at) = (self.reached(), Instant::now());
-        while !self.is_over(begun, until_balanced) {
+        while !self.is_over(begun, until_balanced)? {
             self.pool.lifecycle.check_writable()?;
             self.pool.lifecycle.pause(WAIT_PERIOD);
             if std::mem::replace(&mut reached, self.reached()) != reached {
@@ -110,16 +112,23 @@ impl Changer {
         Ok(())
     }
 
-    /// Also if a later change has taken it back.
-    fn is_over(&self, &Begun { slots, goal, .. }: &Begun, until_balanced: bool) -> bool {
+    fn is_over(&self, &Begun { slots, goal, ref stated, .. }: &Begun, until_balanced: bool) -> Result<bool> {
         let membership = self.pool.members.membership();
+        let stays = |slot| {
+            let now = membership.standing(slot);
+            now.goal != Goal::Leave && !now.has_removed(stated.standing(slot).first_incarnation)
+        };
+        let is_reshaped_anew = slots.is_empty() && membership.full != stated.full;
+        if is_reshaped_anew || slots.slots().any(|slot| stays(slot) == (goal == Goal::Leave)) {
+            return Err(Error::TakenBack);
+        }
         let pending = slots.and(membership.with_goal(goal));
-        match goal {
+        Ok(match goal {
             _ if slots.is_empty() => membership.reshaping.is_none(),
             Goal::Leave => pending.is_empty() && self.pool.members.departed().is_empty(),
             _ if until_balanced => pending.is_empty(),
             _ => pending.slots().all(|slot| membership.standing(slot).role == Role::Active),
-        }
+        })
     }
 
     /// Differs whenever a change has made progress, or a member that it may be waiting for has.
@@ -155,7 +164,18 @@ impl Changer {
         pool::check_mount_point(&self.pool.options, dirs.iter().map(PathBuf::as_path))?;
         let members = self.pool.members.all();
         dirs.retain(|dir| members.iter().all(|member| member.record().path.as_ref() != Some(dir)));
-        self.on_new_queue(move |host| Blank::inspect_all(host, &dirs))
+        let (pool, membership) = (self.pool.id(), self.pool.members.membership());
+        let was_removed = move |label: Label| {
+            label.origin.pool == pool && membership.standing(label.slot).has_removed(label.incarnation)
+        };
+        self.on_new_queue(move |host| match Blank::inspect_all(host, &dirs) {
+            Err(Error::Refused(Refusal::AlreadyMember(path)))
+                if Survey::take(host, &path).is_ok_and(|survey| survey.label.is_ok_and(&was_removed)) =>
+            {
+                Err(Refusal::WasRemoved(path).into())
+            }
+            inspected => inspected,
+        })
     }
 
     /// Runs I/O on directories that have no queue of their own yet, and may hang.

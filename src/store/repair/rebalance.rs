@@ -128,7 +128,7 @@ impl Rebalancer {
         self.catalog.read(|contents| {
             let plan = Plan::new(&self.pool, &self.budget, contents);
             let is_filling = !contents.roots.current().membership.with_goal(Goal::Fill).is_empty();
-            (is_running || is_filling || !plan.draining.is_empty()).then(|| plan.remaining_bytes())
+            (is_running || is_filling || !plan.givers().is_empty()).then(|| plan.remaining_bytes())
         })
     }
 

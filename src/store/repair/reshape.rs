@@ -1,5 +1,8 @@
 //! The reshaper: choosing the segments of another shape, for the cleaner to write again.
 //!
+//! It also takes damaged segments whose shards cannot leave a draining member. Such a segment goes once nothing in it
+//! that cannot be read is live.
+//!
 //! The cleaner's rule keeps it safe: a segment goes only once its bytes are in others that have all their shards.
 
 use std::sync::Arc;
@@ -8,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::{Job, Progress};
 use crate::error::{HoldUp, Result};
-use crate::format::Slot;
+use crate::format::{SegmentId, Slot};
 use crate::pool::Pool;
-use crate::store::catalog::{Catalog, Contents, SegmentUsage};
+use crate::store::catalog::{Catalog, Contents, Item, SegmentUsage};
 use crate::store::space::Budget;
 use crate::store::write::{Mover, Need};
 
@@ -44,13 +47,27 @@ impl Reshaper {
         self.catalog.read(|contents| contents.inventory.outdated_bytes())
     }
 
+    pub fn has_work(&self) -> bool {
+        self.remaining_bytes() > 0 || self.catalog.read(|contents| self.stranded(contents).next().is_some())
+    }
+
+    /// The segments that are beyond repair, and have a shard on a member that is not active.
+    fn stranded(&self, contents: &Contents) -> impl Iterator<Item = SegmentId> {
+        let active = self.pool.rule().active;
+        contents.findings.unrepairable().filter_map(move |item| {
+            let Item::Segment(id) = item else { return None };
+            let draining = contents.inventory.layout(id)?.homes.slots().minus(active);
+            (!draining.is_empty()).then_some(id)
+        })
+    }
+
     /// Runs a round at the job's pace, if there is any to run. `rewrite` empties the segments that [`Self::choose`]
     /// gives it, and returns how many bytes were live in them. Hold no lock.
     pub fn step(&self, rewrite: impl FnOnce() -> Result<u64>) -> Result<bool> {
         if self.remaining_bytes() == 0 {
             self.job.end();
             *self.hold_up.lock() = None;
-            return Ok(false);
+            return Ok(self.has_work() && rewrite()? > 0);
         }
         self.job.begin();
         self.job
@@ -84,8 +101,9 @@ impl Reshaper {
                 let segments = contents.inventory.outdated_segments();
                 let segments = segments
                     .filter(move |(_, layout)| slot.is_none_or(|slot| layout.homes.shard(slot).is_some()));
-                segments
-                    .filter_map(|(id, _)| contents.usage.sealed(id))
+                let stranded = self.stranded(contents).filter(|_| contents.inventory.outdated_bytes() == 0);
+                (segments.map(|(id, _)| id).chain(stranded))
+                    .filter_map(|id| contents.usage.sealed(id))
                     .filter(|segment| segment.live_bytes > 0)
             };
             let slot = fullest.filter(|_| outdated(fullest).any(|segment| is_untried(&segment)));

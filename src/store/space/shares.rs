@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::bound::bound;
 use super::{journal_limit_within, rewritten_page_bytes};
 use crate::format::{BySlot, Geometry, MAX_SHARDS, Slot, SlotSet};
-use crate::store::catalog::Contents;
+use crate::store::catalog::{Contents, shard_bytes};
 
 const CLEANER_SHARDS: u64 = 3;
 /// With less slack than this share, the cleaner would copy much to gain little.
@@ -107,7 +107,7 @@ impl Shares {
 
     /// The user bytes that fit in that `room`.
     pub fn user_bytes(&self, room: fn(&Self, Share) -> i128) -> i128 {
-        self.bound_bytes(room) * self.full.capacity_bytes() as i128 / self.full.file_bytes() as i128
+        self.bound_bytes(room) * self.full.capacity_bytes() as i128 / i128::from(shard_bytes(self.full))
     }
 
     /// How much of `stored_bytes` of shards each member should hold, so that all are equally full as far as they can be

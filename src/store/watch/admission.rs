@@ -47,6 +47,7 @@ impl Admission {
             return;
         }
         if let Err(error) = self.examine(member, watch, poll, path, &record) {
+            member.set_relabel_at(None);
             member.observe(Observation::Examined(State::of_error(&error)));
         }
     }

@@ -70,6 +70,9 @@ impl<'a> Proposal<'a> {
         if count > MAX_MEMBERS {
             return Err(Refusal::TooManyMembers(count).into());
         }
+        if !blanks.is_empty() {
+            self.check_steps()?;
+        }
         let slots: Vec<_> = blanks.iter().map(|blank| self.enter(blank)).collect();
         let (shares, stored_bytes) = self.catalog.read(|contents @ Contents { inventory, .. }| {
             (
@@ -114,7 +117,11 @@ impl<'a> Proposal<'a> {
 
         let mut known =
             self.filesystems.slots_where(Option::is_some).slots().filter_map(|other| self.filesystems[other]);
-        let own = Filesystem { device: blank.device, bytes: blank.free_bytes };
+        // It will keep as much ballast as the others do.
+        let directories = self.pool.members.online().into_iter().filter_map(|member| member.directory().ok());
+        let ballast_bytes =
+            directories.map(|directory| directory.ballast_room().held_bytes).max().unwrap_or(0);
+        let own = Filesystem { device: blank.device, bytes: blank.free_bytes.saturating_sub(ballast_bytes) };
         self.filesystems[slot] =
             Some(known.find(|filesystem| filesystem.device == blank.device).unwrap_or(own));
         (self.slots, self.present) = (self.slots.with(slot.index()), self.present.with(slot.index()));
@@ -131,7 +138,13 @@ impl<'a> Proposal<'a> {
         }
         self.root.membership.standings[slot.index()].goal = Goal::Leave;
         self.slots = SlotSet::of(slot);
-        self.check_members(self.budget.final_takers(&self.root.membership))?;
+        let takers = self.budget.final_takers(&self.root.membership);
+        self.check_members(takers)?;
+        self.check_steps()?;
+        if self.present.contains(slot.index()) {
+            // Otherwise a member that works would give way to one that does not.
+            check_presence(takers.and(self.present), self.root.membership.full.shards())?;
+        }
         let space = self.budget.space();
         let forecast = self
             .catalog
@@ -161,7 +174,18 @@ impl<'a> Proposal<'a> {
             membership.full = full;
         }
         let membership = &self.root.membership;
-        self.check_members(membership.rule().active.minus(membership.with_goal(Goal::Leave)))?;
+        let rule = membership.rule();
+        let takers = rule.active.minus(membership.with_goal(Goal::Leave));
+        self.check_members(takers)?;
+        if full.shards() > old.shards() {
+            // Otherwise new segments would lack shards that they get now.
+            check_presence(takers.and(self.present), full.shards())?;
+        }
+        if rule.tolerance < self.pool.rule().tolerance {
+            // The larger quorum holds from the root that asks for it, and a stand-in does not count at a mount.
+            let established = self.catalog.read(|contents| contents.roots.established());
+            check_presence(rule.voters.and(self.present).and(established), rule.size())?;
+        }
 
         let live_bytes = self.budget.space().live_bytes;
         let (shares, outdated_bytes) =
@@ -202,6 +226,12 @@ impl<'a> Proposal<'a> {
         Ok(())
     }
 
+    /// No member can join or leave unless a root can be settled.
+    fn check_steps(&self) -> Result<()> {
+        let rule = self.pool.rule();
+        check_presence(rule.active.and(self.present), rule.copies)
+    }
+
     fn shares(&self, contents: &Contents) -> Shares {
         let membership = &self.root.membership;
         Shares::new(
@@ -227,6 +257,14 @@ impl<'a> Proposal<'a> {
             unusable_bytes: waste.unusable_bytes.iter().sum(),
             lacking_bytes: waste.lacking_bytes,
         }
+    }
+}
+
+fn check_presence(slots: SlotSet, needed: usize) -> Result<()> {
+    if slots.len() < needed {
+        Err(Refusal::MembersAway { present: slots.len(), needed }.into())
+    } else {
+        Ok(())
     }
 }
 

@@ -12,6 +12,8 @@ use crate::store::space::{Budget, Placement, Shares, as_bytes};
 /// Nothing moves for the sake of room that is less than this many shards, or this share of its member.
 const STRANDED_SHARDS: i128 = 4;
 const STRANDED_SHARE: i128 = 100;
+/// Nor while a reshape, which places every shard anew, has room for this many more on each member.
+const RESHAPE_SHARDS: i128 = 32;
 
 pub struct Plan<'a> {
     contents: &'a Contents,
@@ -21,6 +23,8 @@ pub struct Plan<'a> {
     /// The slots that can be given a shard now, and those of them that should be.
     takers: SlotSet,
     needy: SlotSet,
+    /// Takers that are leaving, and get only a shard that is lost and has no other place.
+    leaving: SlotSet,
     fair_bytes: BySlot<u64>,
     /// Whether every active member is here and up to date. Only then does a shard move for the sake of balance.
     pub may_balance: bool,
@@ -40,7 +44,7 @@ impl<'a> Plan<'a> {
         let takers = match rule.is_too_few(reliable) {
             // A move is a commit, which must have all its copies.
             true => SlotSet::EMPTY,
-            false => reliable.and(pool.members.writable_slots()).minus(leaving),
+            false => reliable.and(pool.members.writable_slots()),
         };
         let placement = budget.placement(contents);
         let may_balance = reliable == rule.active
@@ -55,6 +59,7 @@ impl<'a> Plan<'a> {
             draining,
             takers,
             needy: SlotSet::EMPTY,
+            leaving,
             fair_bytes,
             may_balance,
             short: SlotSet::EMPTY,
@@ -64,8 +69,12 @@ impl<'a> Plan<'a> {
             plan.short = plan.below_their_part(membership.with_goal(Goal::Fill));
         }
         if may_balance {
-            let stranded = plan.below_their_part(plan.stranded(shard_bytes(membership.full)));
-            plan.needy = plan.short.or(stranded).and(takers);
+            let (shares, shard_bytes) = (&plan.placement.shares, shard_bytes(membership.full));
+            let is_reshape_enough = membership.reshaping.is_some()
+                && shares.bound_bytes(Shares::cleaner_room_bytes) > RESHAPE_SHARDS * i128::from(shard_bytes);
+            let stranded = if is_reshape_enough { SlotSet::EMPTY } else { plan.stranded(shard_bytes) };
+            let stranded = plan.below_their_part(stranded);
+            plan.needy = plan.short.or(stranded).and(takers).minus(leaving);
         }
         plan
     }
@@ -74,10 +83,14 @@ impl<'a> Plan<'a> {
         slots.slots().filter(|&slot| self.surplus_bytes(slot) < 0).map(Slot::index).collect()
     }
 
-    /// Whether members must wait for their part until others are back.
+    /// Whether some member must wait to get its part, or to give it up, until the others are here and up to date.
     pub fn waits_for_members(&self) -> bool {
-        let active = self.contents.roots.current().membership.rule().active;
-        !self.short.is_empty() && !active.minus(self.online).is_empty()
+        !self.short.or(self.leaving).is_empty() && !self.may_balance
+    }
+
+    /// The members that have shards to give up, now or once the others can do without them.
+    pub fn givers(&self) -> SlotSet {
+        self.draining.or(self.leaving.and(self.contents.inventory.assigned_slots()))
     }
 
     /// The members with room that too few others have enough to go with.
@@ -107,7 +120,7 @@ impl<'a> Plan<'a> {
     /// About how much is left to move.
     pub fn remaining_bytes(&self) -> u64 {
         let to_give =
-            self.draining.slots().map(|slot| self.contents.inventory.assigned_bytes(slot)).sum::<u64>();
+            self.givers().slots().map(|slot| self.contents.inventory.assigned_bytes(slot)).sum::<u64>();
         to_give.max(as_bytes(
             -self.needy.or(self.short).slots().map(|slot| self.surplus_bytes(slot)).sum::<i128>(),
         ))
@@ -124,12 +137,15 @@ impl<'a> Plan<'a> {
     }
 
     fn drain(&self, id: SegmentId, now: Homes, sources: SlotSet, bytes: u64) -> Result<Homes, HoldUp> {
-        if sources.and(self.online).is_empty() && self.contents.findings.is_unrepairable(Item::Segment(id)) {
+        let vouching = self.online.and(self.contents.roots.established());
+        if sources.and(vouching).is_empty() && self.contents.findings.is_unrepairable(Item::Segment(id)) {
             return Err(HoldUp::Unreadable);
         }
         let (mut homes, mut hold_up) = (now, HoldUp::MembersAway);
         for from in sources.slots() {
-            match self.placement.best(id, bytes, self.takers.minus(homes.slots())) {
+            let (free, is_lost) = (self.takers.minus(homes.slots()), !self.online.contains(from.index()));
+            let best = |slots| self.placement.best(id, bytes, slots);
+            match best(free.minus(self.leaving)).or_else(|| best(free).filter(|_| is_lost)) {
                 // The reserve makes up for the last shards not dividing evenly.
                 Some(to) if self.placement.room_bytes(to) > -i128::from(bytes) => homes.replace(from, to),
                 Some(_) => hold_up = HoldUp::NoRoom,

@@ -76,8 +76,11 @@ impl ShardDecoder<'_> {
             let gains = match self.scope {
                 Scope::Missing | Scope::Verify => stripe.decoded.contains(shard),
                 Scope::Copy { .. } => true,
-                // A home that is away may have the cells that are lacking.
-                Scope::Move(_) => members.get(stripe.layout.homes.slot(shard)).is_online(),
+                // A home that is away may have the cells that are lacking, and so may the original of a stand-in.
+                Scope::Move(_) => {
+                    let vouching = members.online_slots().and(self.catalog.established());
+                    vouching.contains(stripe.layout.homes.slot(shard).index())
+                }
             };
             if is_whole || gains && !stripe.unread.contains(shard) {
                 let parts = Arc::new(stripe.cells.take_file(shard, tail));

@@ -66,7 +66,9 @@ impl Run {
         let begun = self.fs().store().changer().begin(&change).map(drop);
         self.collect_moments();
         match begun {
-            Err(store::Error::Refused(Refusal::TooFewMembers { .. } | Refusal::ReplaceIsRunning)) => {
+            Err(store::Error::Refused(
+                Refusal::TooFewMembers { .. } | Refusal::MembersAway { .. } | Refusal::ReplaceIsRunning,
+            )) => {
                 self.story.push("refused".into());
                 self.reject(request);
             }

@@ -21,7 +21,8 @@ impl Run {
             Some(slot) if self.promise.homes[slot].iter().any(Home::is_away) => return Ok(()),
             Some(slot) => slot,
             None => {
-                let slots = self.slots();
+                let mut slots = self.slots();
+                slots.retain(|&slot| !self.promise.roster.leaving.contains(slot));
                 let slot = slots[self.rng.usize(..slots.len())];
                 self.promise.homes[slot].push(Home::new(SimHost::path(self.rng.usize(100..1 << 30))));
                 slot
