@@ -3,8 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Catalog, Contents, Item};
-use crate::format::table::TableEdit;
+use super::{Contents, Item};
 use crate::format::{Epoch, FileName, Layout, Root, SegmentId, SegmentRecord, Sequence, Slot, SlotSet};
 use crate::store::batch::Cut;
 use crate::store::unsealed::Unsealed;
@@ -38,20 +37,6 @@ impl FrameContents {
         changed.iter().for_each(|&id| contents.roots.note_change(id, sequence));
         Self { segments, tails }
     }
-}
-
-/// What a checkpoint must change in the segment table. No frame may be logged meanwhile, so the records stand still
-/// although the catalog is locked for only a page at a time.
-pub fn plan_table(catalog: &Catalog) -> TableEdit {
-    let (root, stale) = catalog.read(|Contents { usage, roots, .. }| {
-        let is_logged = |id| usage.counts(id).is_some_and(|counts| counts.logged_bytes > 0);
-        assert!(!usage.all_unsealed().any(|(id, _)| is_logged(id)), "a checkpoint's segments are sealed");
-        (roots.current().clone(), Vec::from_iter(roots.stale_chunks()))
-    });
-    TableEdit::plan(&root.table, stale.into_iter(), |ids, out| {
-        catalog
-            .read(|contents| out.extend(contents.sealed_records(ids).filter(|record| record.live_bytes > 0)));
-    })
 }
 
 /// Files that have left the catalog. Members may still hold them.

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use super::roots::OlderState;
 use super::steps::{self, Facts, Outlook};
 use super::{Findings, Holding, Inventory, Item, Journals, Roots, Spares, Transit, Unchecked, Usage};
-use crate::format::table::SegmentRange;
 use crate::format::{
     Bucket, FileName, Goal, Layout, Membership, Root, SegmentId, SegmentRecord, Slot, SlotSet, shard_finder,
 };
@@ -61,20 +60,6 @@ impl Contents {
         let (layout, holding) = self.inventory.segment(id).unzip();
         let live_bytes = self.usage.counts(id)?.logged_bytes;
         Some(SegmentRecord { id, live_bytes, layout, damaged: holding.unwrap_or_default().damaged })
-    }
-
-    /// The records of the sealed segments in a range, in order.
-    pub(super) fn sealed_records(&self, ids: SegmentRange) -> impl Iterator<Item = SegmentRecord> {
-        let mut counts = self.usage.range(ids);
-        self.inventory.segments_in(ids).map(move |(id, layout, holding)| {
-            let (_, counts) = counts.find(|(other, _)| *other == id).expect("every segment is counted");
-            SegmentRecord {
-                id,
-                live_bytes: counts.logged_bytes,
-                layout: Some(layout),
-                damaged: holding.damaged,
-            }
-        })
     }
 
     /// The slots whose file of an item can be had intact: from the `reachable` members, as a spare or its own,

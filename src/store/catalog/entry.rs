@@ -34,7 +34,7 @@ impl Entry {
 }
 
 /// The epochs and geometries that segments have. Each mount adds one for each size of short segment, and no more.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Styles {
     by_number: Vec<(Epoch, Geometry)>,
     numbers: HashMap<(Epoch, Geometry), u32>,

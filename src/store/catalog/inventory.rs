@@ -145,6 +145,10 @@ impl Inventory {
         self.segments.range(ids).map(|(id, entry)| (id, self.styles.layout(entry), entry.holding()))
     }
 
+    pub(super) fn share_entries(&self) -> (SegmentMap<Entry>, Styles) {
+        (self.segments.clone(), self.styles.clone())
+    }
+
     /// The segments that have another shape than new ones get.
     pub fn outdated_segments(&self) -> impl Iterator<Item = (SegmentId, Layout)> {
         self.outdated.classes().flat_map(move |code| {

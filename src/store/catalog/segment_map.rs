@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
 
 use crate::format::{Chunk, SegmentId};
 
-/// A value for each segment, kept in one sorted array for each chunk of ids.
+/// A value for each segment, kept in one sorted array for each chunk of ids. A clone shares each array until one of
+/// the two maps changes it.
+#[derive(Clone)]
 pub struct SegmentMap<V> {
-    chunks: BTreeMap<Chunk, Entries<V>>,
+    chunks: BTreeMap<Chunk, Arc<Entries<V>>>,
     len: usize,
 }
 
+#[derive(Clone)]
 struct Entries<V> {
     /// From the chunk's first id.
     offsets: Vec<u16>,
@@ -54,15 +58,18 @@ impl<V: Copy> SegmentMap<V> {
 
     pub fn get_mut(&mut self, id: SegmentId) -> Option<&mut V> {
         let (chunk, offset) = split(id);
-        let entries = self.chunks.get_mut(&chunk)?;
+        let entries = Arc::make_mut(self.chunks.get_mut(&chunk)?);
         Some(&mut entries.values[entries.offsets.binary_search(&offset).ok()?])
     }
 
     /// The segment must be new.
     pub fn insert(&mut self, id: SegmentId, value: V) {
         let (chunk, offset) = split(id);
-        let Entries { offsets, values } =
-            self.chunks.entry(chunk).or_insert(Entries { offsets: Vec::new(), values: Vec::new() });
+        let Entries { offsets, values } = Arc::make_mut(
+            self.chunks
+                .entry(chunk)
+                .or_insert_with(|| Arc::new(Entries { offsets: Vec::new(), values: Vec::new() })),
+        );
         let is_last = offsets.last().is_none_or(|&last| last < offset);
         let at = if is_last { offsets.len() } else { offsets.binary_search(&offset).expect_err("it is new") };
         if offsets.len() == offsets.capacity() {
@@ -78,7 +85,7 @@ impl<V: Copy> SegmentMap<V> {
 
     pub fn remove(&mut self, id: SegmentId) -> Option<V> {
         let (chunk, offset) = split(id);
-        let Entries { offsets, values } = self.chunks.get_mut(&chunk)?;
+        let Entries { offsets, values } = Arc::make_mut(self.chunks.get_mut(&chunk)?);
         let at = offsets.binary_search(&offset).ok()?;
         let (_, value) = (offsets.remove(at), values.remove(at));
         if offsets.is_empty() {
@@ -111,9 +118,10 @@ impl<V: Copy> SegmentMap<V> {
 
     /// In order.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (SegmentId, &mut V)> {
-        self.chunks
-            .iter_mut()
-            .flat_map(|(&chunk, entries)| ids_of(chunk, &entries.offsets).zip(&mut entries.values))
+        self.chunks.iter_mut().flat_map(|(&chunk, entries)| {
+            let Entries { offsets, values } = Arc::make_mut(entries);
+            ids_of(chunk, offsets).zip(values)
+        })
     }
 }
 
@@ -162,6 +170,17 @@ impl<C: Copy + Ord> ClassIndex<C> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_clone_keeps_what_it_had() {
+        let mut map = SegmentMap::default();
+        (0..3).for_each(|id| map.insert(SegmentId(id), id));
+        let clone = map.clone();
+        map.remove(SegmentId(0));
+        map.iter_mut().for_each(|(_, value)| *value += 10);
+        let values = |map: &SegmentMap<u64>| Vec::from_iter(map.range(..).map(|(_, value)| value));
+        assert_eq!((values(&clone), values(&map)), (vec![0, 1, 2], vec![11, 12]));
+    }
 
     #[test]
     fn it_behaves_like_an_ordered_map() {

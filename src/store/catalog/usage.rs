@@ -60,6 +60,10 @@ impl Usage {
         self.segments.range(ids)
     }
 
+    pub(super) fn share_counts(&self) -> SegmentMap<Counts> {
+        self.segments.clone()
+    }
+
     pub fn sealed(&self, id: SegmentId) -> Option<SegmentUsage> {
         self.counts(id)?.if_sealed(id)
     }

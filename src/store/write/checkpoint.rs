@@ -10,6 +10,7 @@ use super::emptying::Emptying;
 use super::page_files::PageWriter;
 use super::{Committer, RootTurn, RootWriter, Schedule, Transaction, Writer};
 use crate::error::{Error, Failure, Result};
+use crate::format::table::TableEdit;
 use crate::format::{MemberRecord, PageRef, Root, SlotSet};
 use crate::pool::Pool;
 use crate::store::batch::BatchId;
@@ -107,12 +108,13 @@ impl<'a> Checkpoint<'a> {
     /// until that returns.
     pub fn finish(mut self, state: &[u8], switch: impl FnOnce()) -> Result<()> {
         let CheckpointParts { catalog, sweeper, committer, roots, schedule, .. } = self.parts;
-        let table = committer.commit_for_checkpoint(self.batch)?;
+        let TableChanges { sequence, snapshot, .. } = committer.commit_for_checkpoint(self.batch)?;
+        let edit = snapshot.plan_table();
         roots.take_turn(|turn| {
             let old = catalog.root();
-            let mut root = Root { sequence: table.sequence, state: state.to_vec(), ..Root::clone(&old) };
-            root.history.advance_to(table.sequence);
-            self.write_table(&mut root, &table)?;
+            let mut root = Root { sequence, state: state.to_vec(), ..Root::clone(&old) };
+            root.history.advance_to(sequence);
+            self.write_table(&mut root, &edit)?;
             self.count_pages(&mut root)?;
             let acks = self.write_root(turn, &mut root)?;
             let root = Arc::new(root);
@@ -129,9 +131,9 @@ impl<'a> Checkpoint<'a> {
     }
 
     /// Writes the last of the pages, which are those of the segment table.
-    fn write_table(&mut self, root: &mut Root, table: &TableChanges) -> Result<()> {
-        self.freed.extend(table.edit.removed.iter().filter_map(|chunk| root.table.remove(chunk)));
-        for (chunk, page) in &table.edit.added {
+    fn write_table(&mut self, root: &mut Root, edit: &TableEdit) -> Result<()> {
+        self.freed.extend(edit.removed.iter().filter_map(|chunk| root.table.remove(chunk)));
+        for (chunk, page) in &edit.added {
             root.table.insert(*chunk, self.write_page(page)?);
         }
         for page in root.table.values_mut() {

@@ -13,11 +13,10 @@ use parking_lot::Mutex;
 use super::transaction::ToSeal;
 use super::{Journal, Sealer, Writer};
 use crate::error::{Error, Failure, Result};
-use crate::format::table::TableEdit;
 use crate::format::{Frame, JournalData, Sequence};
 use crate::pool::Pool;
 use crate::store::batch::{BatchId, Cut};
-use crate::store::catalog::{Catalog, FrameContents, plan_table};
+use crate::store::catalog::{Catalog, FrameContents, Snapshot};
 use crate::store::sweep::Sweeper;
 
 /// The timer commits batches of this age, so that everything is durable within about a second.
@@ -31,14 +30,14 @@ struct Prepared {
     body: Option<Vec<u8>>,
     through: BatchId,
     /// If a checkpoint ends with this frame.
-    table: Option<TableEdit>,
+    table: Option<Snapshot>,
 }
 
-/// What a checkpoint must change in the segment table, as of its last frame.
+/// The segment table as of a checkpoint's last frame.
 pub struct TableChanges {
     batch: BatchId,
     pub sequence: Sequence,
-    pub edit: TableEdit,
+    pub snapshot: Snapshot,
 }
 
 struct Progress {
@@ -153,7 +152,7 @@ impl Committer {
             progress.committed = prepared.through;
             // An empty frame may have followed, which a checkpoint must cover too or it would leave a journal behind.
             let (batch, sequence) = (prepared.through, progress.journal.last());
-            let table = prepared.table.take().map(|edit| TableChanges { batch, sequence, edit });
+            let table = prepared.table.take().map(|snapshot| TableChanges { batch, sequence, snapshot });
             progress.table = table.or(progress.table.take());
             progress.prepared = None;
             self.sweeper.delete_later(self.writer.remove_dead_segments(progress.committed));
@@ -166,7 +165,7 @@ impl Committer {
     fn prepare(&self, cut: Cut, last: Sequence) -> Prepared {
         let (records, for_checkpoint) = self.writer.take(&cut);
         let FrameContents { segments, tails } = self.catalog.log(&cut, last, !records.is_empty());
-        let table = for_checkpoint.then(|| plan_table(&self.catalog));
+        let table = for_checkpoint.then(|| self.catalog.read(Snapshot::take));
         let data = tails.into_iter().map(|(segment, unsealed, offsets)| {
             let bytes = unsealed.read(offsets.clone(), Bytes::copy_from_slice).expect("the cut lies within");
             JournalData { segment, offset: offsets.start as u32, bytes }
