@@ -13,7 +13,8 @@
 #              scale: files directory data
 #              size: mounted simulated
 #              shapes: a few rows of the table, for hadafs in eight shapes
-#              All four groups by default.
+#              spread: the time to regain full redundancy, with six members and with twelve
+#              All five groups by default.
 #   --peers    mergerfs btrfs zfs-fuse glusterfs (all)
 #   --rounds   of each row (3)
 #   --size     of the file that the table streams (1024)
@@ -22,7 +23,7 @@
 #              (200000, 3000000, 10000000). At those sizes each row needs about 6 GiB of memory.
 #   --storage  loop: six loop devices with direct I/O, with ext4 on them for whatever needs directories.
 #              dirs: those get plain directories instead, which spares them a layer that btrfs still has.
-#   --out      for results.tsv, table.md, scale.md, size.md, shapes.md and chart.svg (target/bench)
+#   --out      for results.tsv, table.md, scale.md, size.md, shapes.md, spread.md and chart.svg (target/bench)
 #   --publish  also puts the tables and the chart into docs/performance.md and docs/shapes.md
 #
 # With --baseline, two binaries of hadafs take turns at the table's rows, with no peers. It prints each row's
@@ -77,7 +78,7 @@ if [[ -v BASELINE ]]; then
 elif [[ $quick || -v MINUTES ]]; then
     die "--quick and --minutes need --baseline."
 fi
-: "${rows=table,scale,size,shapes}" "${peers=$all_peers}" "${ROUNDS=3}" "${SIZE_MIB=1024}"
+: "${rows=table,scale,size,shapes,spread}" "${peers=$all_peers}" "${ROUNDS=3}" "${SIZE_MIB=1024}"
 large_pools=("$MOUNTED_SEGMENTS" "$SIMULATED_SEGMENTS" "$SIMULATED_FILES")
 for number in "$ROUNDS" "$SIZE_MIB" "$FILES" "$DATA_MIB" "${MINUTES-1}" "${large_pools[@]}"; do
     [[ $number =~ ^[1-9][0-9]*$ ]] || die "'$number' is not a positive whole number."
@@ -99,16 +100,17 @@ choose() {
 rows=${rows//,/ } && rows=${rows/table/$table} && rows=${rows/scale/$scale} && rows=${rows/size/$size}
 peers=${peers//,/ } && peers=${peers/none/}
 for row in $rows; do
-    [[ $(choose "$row" "$table $scale $size shapes") ]] || die "there is no row '$row'. See --help."
+    [[ $(choose "$row" "$table $scale $size shapes spread") ]] || die "there is no row '$row'. See --help."
 done
 for peer in $peers; do [[ $(choose "$peer" "$all_peers") ]] || die "there is no peer '$peer'. See --help."; done
 TABLE_ROWS=$(choose "$rows" "$table")
 SCALE_ROWS=$(choose "$rows" "$scale")
 SIZE_ROWS=$(choose "$rows" "$size")
 SHAPES_ROW=$(choose "$rows" shapes)
+SPREAD_ROW=$(choose "$rows" spread)
 PEERS=$(choose "$peers" "$all_peers")
 export ROUNDS SIZE_MIB MINUTES=${MINUTES:-} BASELINE=${BASELINE:-}
-if [[ $BASELINE && $SCALE_ROWS$SIZE_ROWS$SHAPES_ROW$PEERS${publish[*]} ]]; then
+if [[ $BASELINE && $SCALE_ROWS$SIZE_ROWS$SHAPES_ROW$SPREAD_ROW$PEERS${publish[*]} ]]; then
     die "--baseline compares only the table's rows, and takes neither peers nor --publish."
 fi
 
@@ -118,7 +120,7 @@ install_packages attr e2fsprogs fio fuse3 iproute2 jq python3
 PEER_TREE=
 if [[ $PEERS && $TABLE_ROWS ]]; then PEER_TREE=$(unpack_packages btrfs-progs mergerfs zfs-fuse glusterfs-server); fi
 build_release
-if [[ $(choose "$TABLE_ROWS" "link latency") ]]; then build_flaky_disk; fi
+if [[ $(choose "$TABLE_ROWS" "link latency") || $SPREAD_ROW ]]; then build_flaky_disk; fi
 if [[ $(choose "$SIZE_ROWS" simulated) ]]; then
     if [[ ! ${HADAFS_TESTS:-} ]]; then
         HADAFS_TESTS=$(cargo test --release --locked --manifest-path "$ROOT/Cargo.toml" --bin hadafs --no-run \
@@ -131,7 +133,7 @@ fi
 mkdir -p "$out"
 RESULTS=$(realpath "$out")/results.tsv
 : >"$RESULTS"
-export TABLE_ROWS SCALE_ROWS SIZE_ROWS SHAPES_ROW PEERS PEER_TREE RESULTS
+export TABLE_ROWS SCALE_ROWS SIZE_ROWS SHAPES_ROW SPREAD_ROW PEERS PEER_TREE RESULTS
 # GlusterFS listens on every address, so the run gets a network of its own with nothing but loopback.
 status=0
 TIME_LIMIT_SECONDS=${TIME_LIMIT_SECONDS:-7200} unshare --net bash "$ROOT/scripts/bench/run.sh" || status=$?

@@ -1,4 +1,4 @@
-"""Turns results.tsv into table.md, scale.md, size.md, shapes.md and chart.svg beside it, and prints the tables.
+"""Turns results.tsv into a Markdown file for each table and chart.svg beside it, and prints the tables.
 The results of a run with a baseline become baseline.md instead.
 
 With --publish DOCS, each table also replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in its page
@@ -25,7 +25,7 @@ from figures import (
     rounded,
 )
 
-PAGES = {"table": "performance.md", "scale": "performance.md", "size": "performance.md", "shapes": "shapes.md"}
+PAGES = dict.fromkeys(("table", "scale", "size", "spread"), "performance.md") | {"shapes": "shapes.md"}
 STORAGE = {
     "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. btrfs and "
     "zfs-fuse use them as they are; the others have ext4 on each.",
@@ -146,6 +146,21 @@ def shapes(results: Results) -> str | None:
     return f"{markdown(lines)}\n{note}\n" if len(lines) > 1 else None
 
 
+def spread(results: Results) -> str | None:
+    if not results.values("spread-12-seconds"):
+        return None
+    lines = [["members", "full redundancy after, s", "bytes read for each regenerated", "relative speed"]]
+    for members in (6, 12):
+        seconds, reads = f"spread-{members}-seconds", results.median(f"spread-{members}-read-ratio")
+        speedup = results.median("spread-6-seconds") / results.median(seconds)
+        lines.append([str(members), cell(results, seconds, "hadafs"), f"{reads:.2f}", f"{speedup:.2f} ×"])
+    note = (
+        "Medians of {rounds}, ± half the range. Each member holds {member_mib} MiB, "
+        "and reads and writes {member_megabytes_per_second} MB/s in all."
+    )
+    return f"{markdown(lines)}\n{note.format(**results.about)}\n"
+
+
 def publish(page: Path, name: str, table: str) -> None:
     opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
     before, _, rest = page.read_text().partition(opening)
@@ -161,7 +176,7 @@ def main() -> None:
     parser.add_argument("--publish", type=Path, metavar="DOCS")
     arguments = parser.parse_args()
     results = Results(arguments.results)
-    makers = {"table": comparison, "scale": scale, "size": size, "shapes": shapes}
+    makers = {"table": comparison, "scale": scale, "size": size, "shapes": shapes, "spread": spread}
     if BASELINE in results.about:
         makers = {"baseline": against_baseline}
     tables = {name: text for name, make in makers.items() if (text := make(results))}

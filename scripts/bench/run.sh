@@ -13,6 +13,8 @@ source "$ROOT/scripts/bench/scale.sh"
 source "$ROOT/scripts/bench/size.sh"
 # shellcheck source=scripts/bench/shapes.sh
 source "$ROOT/scripts/bench/shapes.sh"
+# shellcheck source=scripts/bench/spread.sh
+source "$ROOT/scripts/bench/spread.sh"
 
 # record FIGURE VALUE: for $CONTESTANT if that is set, and otherwise for $FS.
 record() {
@@ -74,3 +76,4 @@ FS=hadafs
 for row in $SCALE_ROWS; do "scale_$row"; done
 for row in $SIZE_ROWS; do "size_$row"; done
 if [[ $SHAPES_ROW ]]; then compare_shapes; fi
+if [[ $SPREAD_ROW ]]; then compare_spreads; fi

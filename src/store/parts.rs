@@ -26,6 +26,9 @@ use crate::pool::Pool;
 /// Enough to keep encoding while others wait for their members' disks.
 const SEALERS: usize = 3;
 const REBUILDERS: usize = 3;
+/// Each thread writes to one member at a time, so a pool with this many more members than shards gets as many more
+/// threads for its moves.
+const EXTRA_MOVERS: usize = 4;
 const SECOND: Duration = Duration::from_secs(1);
 const COMMIT_PERIOD: Duration = Duration::from_millis(200);
 /// After this long without a change or a read, recycled buffers go back to the system.
@@ -254,6 +257,11 @@ impl Parts {
         let commit = Box::new(move || committer.commit_if_due().map(|()| false));
         let (rebalancer, steward) = (self.rebalancer.clone(), self.steward.clone());
         let rebuild = Box::new(move || Ok(rebuilder.step()? || rebalancer.step()?));
+        let (pool, rebalancer) = (self.pool.clone(), self.rebalancer.clone());
+        let help_to_move = Box::new(move || {
+            let is_wide = pool.rule().active.len() >= pool.geometry().shards() + EXTRA_MOVERS;
+            Ok(is_wide && rebalancer.step()?)
+        });
         let look_after = Box::new(move || steward.step().map(|()| false));
         let filer = self.filer.clone();
         let file = Box::new(move || Ok(filer.step()));
@@ -264,6 +272,13 @@ impl Parts {
                 signal: repairs_due.clone(),
                 period: SECOND,
                 step: look_after,
+            },
+            Task {
+                name: "mover",
+                threads: EXTRA_MOVERS,
+                signal: repairs_due.clone(),
+                period: SECOND,
+                step: help_to_move,
             },
             Task { name: "filer", threads: 1, signal: Arc::default(), period: SECOND, step: file },
             Task { name: "sealer", threads: SEALERS, signal: segment_closed, period: SECOND, step: seal },
