@@ -91,11 +91,14 @@ def idle(pid: str, mount: str) -> None:
 
 def steps(pid: str, mount: str) -> None:
     """The cleaner looks for a segment once in each second in which something has changed."""
-    file, before = open_probe(mount), cleaner_milliseconds(pid)
-    for _ in range(2 * IDLE_SECONDS):
-        commit(file)
-        time.sleep(0.5)
-    print("choose", (cleaner_milliseconds(pid) - before) / IDLE_SECONDS)
+    file, totals = open_probe(mount), [cleaner_milliseconds(pid)]
+    for _ in range(IDLE_SECONDS):
+        for _ in range(2):
+            commit(file)
+            time.sleep(0.5)
+        totals.append(cleaner_milliseconds(pid))
+    # The same thread also tidies the index after a segment is freed, which the median leaves out.
+    print("choose", statistics.median(after - before for before, after in zip(totals, totals[1:])))
     print("commit", statistics.median(milliseconds(lambda: commit(file)) for _ in range(1001)))
 
 
@@ -122,12 +125,15 @@ def watch(mount: str, name: str, flag: str) -> None:
 
 def rebuild_start(mount: str) -> None:
     """Until the rebuilder has chosen its first item. Asking for the status has the members polled at once."""
-    start = time.perf_counter()
+    start, bounds = time.perf_counter(), []
     for _ in until_time_limit():
         rebuild = json.loads(status(mount))["rebuild"]
         if rebuild and rebuild["elapsed_seconds"] > 0:
-            print("rebuild-start", (time.perf_counter() - start - rebuild["elapsed_seconds"]) * 1e3)
-            return
+            bounds.append(time.perf_counter() - start - rebuild["elapsed_seconds"])
+            # Each is too long by the time that its answer took to arrive, beside the rebuild.
+            if len(bounds) == 10 or not rebuild["running"]:
+                print("rebuild-start", min(bounds) * 1e3)
+                return
 
 
 def scatter(path: str) -> None:
