@@ -220,6 +220,11 @@ fn spares_outlast_a_shard_whose_name_may_not_be_durable() {
 }
 
 #[test]
+fn a_healed_shard_whose_rename_is_undone_is_adopted_over_the_damaged_one() {
+    pass(cut_everywhere(SHAPES[2], 300074, &workloads::RESUMING[0], None));
+}
+
+#[test]
 fn a_full_member_whose_syncs_fail_does_not_stop_a_mount() {
     use harm::Harm::{Fill, Misbehave};
     let (data, failing) = (Action::Do(model::Change::Create), Misbehave(Fault::FailingSyncs));

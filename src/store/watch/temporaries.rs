@@ -81,10 +81,8 @@ fn name_of(
         }
     };
     if let FileName::Temporary(_, Some(id)) = temporary {
-        // A power cut may have undone the rename of a shard that a bucket stands for.
-        let is_seen = !contents.unchecked.includes(slot, id);
-        let intact = inventory.segment(id)?.1.intact();
-        return identify(Item::Segment(id), if is_seen { intact } else { intact.without(slot.index()) });
+        // The member's own shard may only be believed in, or be the damaged one that this was to replace.
+        return identify(Item::Segment(id), inventory.segment(id)?.1.intact().without(slot.index()));
     }
     let mut lacking = inventory.lacking_on(pool.members.occupied(), SlotSet::ALL);
     lacking.find_map(|(item, holding)| identify(item, holding.intact()))
