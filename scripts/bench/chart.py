@@ -2,7 +2,7 @@
 
 from xml.sax.saxutils import escape
 
-from figures import FILESYSTEMS, ROWS, Results, Row, rounded
+from figures import FILESYSTEMS, TABLE_ROWS, Results, Row, rounded
 
 COLUMNS = 3
 PANEL_WIDTH, LABEL_WIDTH, BAR_WIDTH = 300, 100, 130
@@ -29,7 +29,7 @@ def panel(results: Results, row: Row, left: int, top: int) -> list[str]:
 
 
 def draw(results: Results) -> str | None:
-    rows = [row for row in ROWS if len(results.filesystems(row)) > 1]
+    rows = [row for row in TABLE_ROWS if len(results.filesystems(row)) > 1]
     if not rows:
         return None
     rows.sort(key=lambda row: -len(results.filesystems(row)))

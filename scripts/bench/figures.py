@@ -37,10 +37,11 @@ class Row:
 
     @property
     def lower_is_better(self) -> bool:
-        return self.unit == "s"
+        return self.unit in ("s", "s/GiB")
 
 
-ROWS = (
+# The comparison with every peer.
+TABLE_ROWS = (
     Row("write", "Write and fsync", "MiB/s"),
     Row("read", "Cold read", "MiB/s"),
     Row("read-1-gone", "Cold read, one member gone", "MiB/s", Reference("read", "healthy")),
@@ -60,6 +61,38 @@ ROWS = (
     Row("writers-4", "Four writers", "MiB/s", Reference("writers-1", "one")),
     Row("readers-4", "Four readers", "MiB/s", Reference("readers-1", "one")),
 )
+
+
+def table_rows(*figures: str) -> tuple[Row, ...]:
+    return tuple(row for row in TABLE_ROWS if row.figure in figures)
+
+
+def aged_row(figure: str, title: str) -> Row:
+    return Row(figure, title, "MiB/s", Reference(f"{figure}-lone", "in order"))
+
+
+MAIN_ROWS = (
+    *table_rows("write"),
+    Row("write-cpu", "Processor time to write", "s/GiB"),
+    Row("write-2+2", "Write at 2+2", "MiB/s", Reference("write-4+2", "4+2")),
+    *table_rows("read"),
+    Row("read-cpu", "Processor time to read", "s/GiB"),
+    Row("read-healthy", "Cold read, healthy", "MiB/s", Reference("read-degraded", "two gone")),
+    Row("copy", "cp and fsync, cold", "MiB/s"),
+    *table_rows("random-read", "random-write", "small-write", "fsync"),
+    Row("sqlite", "SQLite in WAL mode", "commits/s"),
+    *table_rows("untar", "find", "remove"),
+)
+AGED_ROWS = (
+    aged_row("interleaved", "Read one of eight files written at once"),
+    aged_row("pieces-256k", "Read a file written in random 256 KiB pieces"),
+    aged_row("overwritten", "Read a file with a fifth overwritten in 4 KiB pieces"),
+    aged_row("overwritten-defragmented", "Read the overwritten file after `defragment`"),
+    aged_row("pieces-16k", "Read a file written in random 16 KiB pieces"),
+    aged_row("pieces-16k-defragmented", "Read the file of 16 KiB pieces after `defragment`"),
+    Row("full", "Random 256 KiB writes at 90% full", "MiB/s", Reference("full-empty", "empty")),
+)
+ROWS = tuple(dict.fromkeys(MAIN_ROWS + AGED_ROWS + TABLE_ROWS))
 
 FILE_OPERATIONS = {
     "create": "create a 64-byte file",
@@ -86,16 +119,22 @@ SHAPE_FIGURES = {
 class Results:
     def __init__(self, path: Path) -> None:
         self.about: dict[str, str] = {}
-        self._values: dict[tuple[str, str], list[float]] = defaultdict(list)
-        for line in path.read_text().splitlines():
-            figure, filesystem, value = line.split("\t")
+        rounds: dict[tuple[str, str], dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for number, line in enumerate(path.read_text().splitlines()):
+            figure, filesystem, value, *round_ = line.split("\t")
             if filesystem == "about":
                 self.about[figure] = value
             else:
-                self._values[figure, filesystem].append(float(value))
+                rounds[figure, filesystem][round_[0] if round_ else f"line {number}"].append(float(value))
+        self._values = {key: list(map(statistics.median, repeats.values())) for key, repeats in rounds.items()}
 
     def values(self, figure: str, filesystem: str = "hadafs") -> list[float]:
+        """One for each round: the median of its repeats."""
         return self._values.get((figure, filesystem), [])
+
+    def speedups(self, row: Row, figure: str, filesystem: str = "hadafs") -> list[float]:
+        """The row's speed on hadafs against another figure, within each round, so that the machine's drift cancels."""
+        return list(map(row.speedup, self.values(row.figure), self.values(figure, filesystem)))
 
     def median(self, figure: str, filesystem: str = "hadafs") -> float:
         return statistics.median(self.values(figure, filesystem))

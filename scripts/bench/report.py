@@ -2,7 +2,7 @@
 The results of a run with a baseline become baseline.md instead.
 
 With --publish DOCS, each table also replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in its page
-in that directory, and the chart is saved there.
+in that directory, unless it lacks rows or peers. The chart is saved there with the table of every peer.
 """
 
 import argparse
@@ -13,24 +13,34 @@ from pathlib import Path
 import chart
 import size_table
 from figures import (
+    AGED_ROWS,
     BASELINE,
     DATA_OPERATIONS,
     FILE_OPERATIONS,
     FILESYSTEMS,
+    MAIN_ROWS,
     ROWS,
     SHAPE_FIGURES,
+    TABLE_ROWS,
     WORST_CASES,
     Results,
     Row,
     rounded,
 )
 
-PAGES = dict.fromkeys(("table", "scale", "size", "spread"), "performance.md") | {"shapes": "shapes.md"}
+PAGES = dict.fromkeys(("main", "aged", "table", "scale", "size", "spread"), "performance.md") | {"shapes": "shapes.md"}
+# The rows and filesystems that a table must have, to replace the published one.
+COMPLETE = {
+    "main": (MAIN_ROWS, {"hadafs", "btrfs"}),
+    "aged": (AGED_ROWS, {"hadafs"}),
+    "table": (TABLE_ROWS, set(FILESYSTEMS)),
+}
+RATIOS = "A ratio is the median of those within each round, with the lowest and highest. Above 1 is better."
 STORAGE = {
-    "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. btrfs and "
-    "zfs-fuse use them as they are; the others have ext4 on each.",
-    "dirs": "btrfs and zfs-fuse have six new loop devices with direct I/O, on one {host_filesystem} disk; the "
-    "others have six plain directories on it.",
+    "loop": "Every filesystem has six new loop devices with direct I/O, on one {host_filesystem} disk. {raw} "
+    "them as they are; {others} ext4 on each.",
+    "dirs": "{raw} six new loop devices with direct I/O, on one {host_filesystem} disk; {others} "
+    "six plain directories on it.",
 }
 
 
@@ -49,11 +59,31 @@ def cell(results: Results, figure: str, filesystem: str) -> str:
     return rounded(median) + spread
 
 
-def relative_speed(results: Results, row: Row) -> str:
-    if not row.reference or not results.values(row.reference.figure):
+def ratio_cell(ratios: list[float]) -> str:
+    if not ratios:
         return ""
-    other = results.median(row.reference.figure)
-    return f"{row.speedup(results.median(row.figure), other):.2f} × {row.reference.label} at {rounded(other)}"
+    extremes = f" ({min(ratios):.2f}–{max(ratios):.2f})" if len(ratios) > 1 else ""
+    return f"{statistics.median(ratios):.2f} ×{extremes}"
+
+
+def relative_speed(results: Results, row: Row) -> str:
+    if not row.reference or not (ratios := results.speedups(row, row.reference.figure)):
+        return ""
+    return f"{ratio_cell(ratios)} {row.reference.label} at {rounded(results.median(row.reference.figure))}"
+
+
+def measured(results: Results, rows: tuple[Row, ...]) -> list[Row]:
+    return [row for row in rows if results.values(row.figure)]
+
+
+def without_empty_columns(lines: list[list[str]]) -> list[list[str]]:
+    return [list(line) for line in zip(*(column for column in zip(*lines) if any(column[1:])))]
+
+
+def storage_note(results: Results, names: list[str]) -> str:
+    raw = "btrfs and zfs-fuse use" if "zfs-fuse" in names else "btrfs uses"
+    others = "the others have" if {"mergerfs", "glusterfs"} & set(names) else "hadafs has"
+    return STORAGE[results.about["storage"]].format(raw=raw, others=others, **results.about)
 
 
 def conditions(results: Results, storage: str) -> list[str]:
@@ -69,10 +99,9 @@ def conditions(results: Results, storage: str) -> list[str]:
 
 
 def against_baseline(results: Results) -> str | None:
-    """Ratios are taken within each round, so that a change in the machine's speed between rounds cancels out."""
     lines = [["", "new", "old", "speed, new/old", "lowest", "highest"]]
     for row in ROWS:
-        speedups = list(map(row.speedup, results.values(row.figure), results.values(row.figure, BASELINE)))
+        speedups = results.speedups(row, row.figure, BASELINE)
         if speedups:
             cells = (cell(results, row.figure, name) for name in ("hadafs", BASELINE))
             ratios = (f"{pick(speedups):.2f}" for pick in (statistics.median, min, max))
@@ -84,16 +113,51 @@ def against_baseline(results: Results) -> str | None:
     return markdown(lines) + "\n" + "\n".join(notes) + "\n"
 
 
-def comparison(results: Results) -> str | None:
-    rows = [row for row in ROWS if results.values(row.figure)]
-    if not rows:
-        return None
-    names = results.filesystems(*rows)
-    lines = [["", *(FILESYSTEMS[name] for name in names), "hadafs's relative speed"]]
+def side_by_side(results: Results, rows: list[Row], names: list[str]) -> str:
+    lines = [["", *(FILESYSTEMS[name] for name in names), "against btrfs", "hadafs's relative speed"]]
     for row in rows:
         cells = (cell(results, row.figure, name) for name in names)
-        lines.append([f"{row.title}, {row.unit}", *cells, relative_speed(results, row)])
-    notes = conditions(results, STORAGE[results.about["storage"]])
+        against_btrfs = ratio_cell(results.speedups(row, row.figure, "btrfs"))
+        lines.append([f"{row.title}, {row.unit}", *cells, against_btrfs, relative_speed(results, row)])
+    return markdown(without_empty_columns(lines))
+
+
+def main_table(results: Results) -> str | None:
+    rows = measured(results, MAIN_ROWS)
+    if not rows:
+        return None
+    names = [name for name in results.filesystems(*rows) if name in ("hadafs", "btrfs")]
+    notes = [RATIOS, *conditions(results, storage_note(results, names))]
+    return side_by_side(results, rows, names) + "\n" + "\n".join(notes) + "\n"
+
+
+def aged(results: Results) -> str | None:
+    rows = measured(results, AGED_ROWS)
+    if not rows:
+        return None
+    lines = [["", "MiB/s", "relative speed", "bytes read per byte"]]
+    for row in rows:
+        reads = f"{results.median(f'{row.figure}-bytes'):.2f}" if results.values(f"{row.figure}-bytes") else ""
+        lines.append([row.title, cell(results, row.figure, "hadafs"), relative_speed(results, row), reads])
+    notes = [RATIOS, "Medians of {rounds}, ± half the range, with files of {aged_mib} MiB.".format(**results.about)]
+    for figure, name in (("overwritten", "the overwritten file"), ("pieces-16k", "the file of 16 KiB pieces")):
+        if seconds := results.values(f"{figure}-defragment-seconds"):
+            notes.append(f"`defragment` took {rounded(statistics.median(seconds))} s for {name}.")
+    if results.values("full"):
+        notes.append(
+            f"The small pool has room for {results.median('full-pool-mib'):,.0f} MiB, "
+            f"and `df` showed it {results.median('full-percent'):.0f}% full."
+        )
+    return markdown(without_empty_columns(lines)) + "\n" + "\n".join(notes) + "\n"
+
+
+def comparison(results: Results) -> str | None:
+    """None unless it has a row or a peer that the main table lacks."""
+    rows = measured(results, TABLE_ROWS)
+    names = results.filesystems(*rows)
+    if set(rows) <= set(MAIN_ROWS) and set(names) <= {"hadafs", "btrfs"}:
+        return None
+    notes = [RATIOS, *conditions(results, storage_note(results, names))]
     if "mergerfs" in names:
         notes.append("mergerfs has no redundancy, and keeps each file on one member.")
     if results.values("rebuild-read-ratio"):
@@ -102,7 +166,7 @@ def comparison(results: Results) -> str | None:
             f"{rounded(results.median('rebuild-read-kib'))} KiB on average, "
             f"{results.median('rebuild-read-ratio'):.2f} bytes for each byte rebuilt."
         )
-    return markdown(lines) + "\n" + "\n".join(notes) + "\n"
+    return side_by_side(results, rows, names) + "\n" + "\n".join(notes) + "\n"
 
 
 def scale(results: Results) -> str | None:
@@ -161,6 +225,13 @@ def spread(results: Results) -> str | None:
     return f"{markdown(lines)}\n{note.format(**results.about)}\n"
 
 
+def is_complete(results: Results, name: str) -> bool:
+    if name not in COMPLETE:
+        return True
+    rows, filesystems = COMPLETE[name]
+    return len(measured(results, rows)) == len(rows) and filesystems <= set(results.filesystems(*rows))
+
+
 def publish(page: Path, name: str, table: str) -> None:
     opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
     before, _, rest = page.read_text().partition(opening)
@@ -176,7 +247,8 @@ def main() -> None:
     parser.add_argument("--publish", type=Path, metavar="DOCS")
     arguments = parser.parse_args()
     results = Results(arguments.results)
-    makers = {"table": comparison, "scale": scale, "size": size, "shapes": shapes, "spread": spread}
+    makers = {"main": main_table, "aged": aged, "table": comparison}
+    makers |= {"scale": scale, "size": size, "shapes": shapes, "spread": spread}
     if BASELINE in results.about:
         makers = {"baseline": against_baseline}
     tables = {name: text for name, make in makers.items() if (text := make(results))}
@@ -187,8 +259,11 @@ def main() -> None:
         arguments.results.with_name("chart.svg").write_text(svg)
     if arguments.publish:
         for name, table in tables.items():
-            publish(arguments.publish / PAGES[name], name, table)
-        if svg:
+            if is_complete(results, name):
+                publish(arguments.publish / PAGES[name], name, table)
+            else:
+                print(f"\nThe table '{name}' lacks rows or peers, so it was not published.")
+        if svg and is_complete(results, "table"):
             (arguments.publish / "performance.svg").write_text(svg)
 
 

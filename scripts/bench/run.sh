@@ -1,12 +1,15 @@
 #!/bin/bash
 # The benchmark's main loop, which scripts/bench.sh starts with its settings in the environment.
-# It appends "FIGURE <tab> FILESYSTEM <tab> VALUE" lines to $RESULTS.
+# It appends "FIGURE <tab> FILESYSTEM <tab> VALUE" lines to $RESULTS. Where a figure can be measured several
+# times in a round, a fourth column has the round.
 # shellcheck source=tests/shell/lib.sh
 source "$(dirname "$0")/../../tests/shell/lib.sh"
 # shellcheck source=scripts/bench/filesystems.sh
 source "$ROOT/scripts/bench/filesystems.sh"
 # shellcheck source=scripts/bench/table.sh
 source "$ROOT/scripts/bench/table.sh"
+# shellcheck source=scripts/bench/aged.sh
+source "$ROOT/scripts/bench/aged.sh"
 # shellcheck source=scripts/bench/scale.sh
 source "$ROOT/scripts/bench/scale.sh"
 # shellcheck source=scripts/bench/size.sh
@@ -16,9 +19,11 @@ source "$ROOT/scripts/bench/shapes.sh"
 # shellcheck source=scripts/bench/spread.sh
 source "$ROOT/scripts/bench/spread.sh"
 
+unset ROUND
+
 # record FIGURE VALUE: for $CONTESTANT if that is set, and otherwise for $FS.
 record() {
-    printf '%s\t%s\t%s\n' "${PREFIX:-}$1" "${CONTESTANT:-$FS}" "$2" >>"$RESULTS"
+    printf '%s\t%s\t%s\n' "${PREFIX:-}$1" "${CONTESTANT:-$FS}" "$2${ROUND:+$'\t'$ROUND}" >>"$RESULTS"
     step "${CONTESTANT:-$FS}: ${PREFIX:-}$1 $2"
 }
 
@@ -36,7 +41,7 @@ busy_ticks() { awk '/^cpu / { print $2 + $3 + $4 + $7 + $8 + $9, $9 }' /proc/sta
 
 # take_turn hadafs|baseline|PEER: runs the table once. The baseline is hadafs, with another binary.
 take_turn() {
-    local CONTESTANT=$1 FS=$1 HADAFS=$HADAFS
+    local CONTESTANT=$1 FS=$1 HADAFS=$HADAFS ROUND=$round
     if [[ $1 == baseline ]]; then FS=hadafs HADAFS=$BASELINE; fi
     run_table
 }
@@ -55,6 +60,7 @@ about rounds "$ROUNDS"
 about size_mib "$SIZE_MIB"
 about files "$FILES"
 about data_mib "$DATA_MIB"
+about aged_mib "$AGED_MIB"
 about tree_files "$(find "$SOURCE_TREE" -type f | wc -l)"
 
 if [[ $TABLE_ROWS$SCALE_ROWS$SHAPES_ROW ]]; then make_sources; fi

@@ -2,8 +2,9 @@
 # shellcheck shell=bash
 
 compare_shapes() {
-    local round shape
-    for ((round = 0; round < ROUNDS; round++)); do
+    local ROUND shape
+    # shellcheck disable=SC2153 # scripts/bench.sh sets it.
+    for ((ROUND = 0; ROUND < ROUNDS; ROUND++)); do
         for shape in 2+2 4+2 6+2 10+2 4+3 6+3 4+4 5+4; do measure_shape "${shape%+*}" "${shape#*+}"; done
     done
 }

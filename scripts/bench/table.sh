@@ -3,6 +3,7 @@
 
 SOURCES=$WORK/sources # in memory
 RANDOM_SECONDS=2
+REPEATS=3 # of a short operation, within a round
 LINK_BYTES_PER_SECOND=100000000
 
 make_sources() {
@@ -16,26 +17,43 @@ make_sources() {
     tar -C "$SOURCES/tree" -xf "$SOURCES/tree.tar"
 }
 
-# Whether $FS runs this row. Of the peers only btrfs runs with members gone, and some rows are for hadafs alone.
+# Whether $FS runs this row. Some are for hadafs alone, and some for btrfs but no other peer.
 has_row() {
     case $1 in
-    parallel | link | latency) [[ $FS == hadafs ]] ;;
-    *-gone | rebuild) [[ $FS == hadafs || $FS == btrfs ]] ;;
+    degraded | parallel | link | latency | write-2+2 | full) [[ $FS == hadafs ]] ;;
+    interleaved | pieces-* | overwritten) [[ $FS == hadafs ]] ;;
+    sqlite | copy | *-gone | rebuild) [[ $FS == hadafs || $FS == btrfs ]] ;;
     esac
 }
 
 run_table() {
-    local row rows=()
+    local row fresh=() aged=() apart=()
     for row in $TABLE_ROWS; do
-        if has_row "$row"; then rows+=("$row"); fi
+        has_row "$row" || continue
+        case $row in
+        interleaved | pieces-* | overwritten) aged+=("$row") ;;
+        write-2+2 | full) apart+=("$row") ;; # These make their own pools.
+        *) fresh+=("$row") ;;
+        esac
     done
-    ((${#rows[@]})) || return 0
+    run_in_one_pool "${fresh[@]}"
+    run_in_one_pool "${aged[@]}"
+    for row in "${apart[@]}"; do "row_${row//-/_}"; done
+}
+
+# run_in_one_pool ROW...
+run_in_one_pool() {
+    local row
+    (($#)) || return 0
     start_with_disks $((2 * SIZE_MIB + 2048))
     GONE=0
-    for row in "${rows[@]}"; do "row_${row//-/_}"; done
+    for row; do "row_${row//-/_}"; done
     fs detach
     fs stop
 }
+
+# both_ways A B: prints A B B A, so that a drift in the machine's speed cancels. Every other round begins with B.
+both_ways() { if ((ROUND % 2)); then echo "$2 $1 $1 $2"; else echo "$1 $2 $2 $1"; fi; }
 
 # go_cold [COMMAND...]: remounts with every cache empty, and runs the command while unmounted.
 go_cold() {
@@ -45,11 +63,18 @@ go_cold() {
     fs attach
 }
 
+# go_cold_read_only [COMMAND...]: go_cold for hadafs, with a mount that writes to no member.
+go_cold_read_only() {
+    # shellcheck disable=SC2034 # `hadafs_attach` reads it.
+    local HADAFS_OPTIONS=(-o ro)
+    go_cold "$@"
+}
+
 drop_caches() {
     sync
     echo 3 >/proc/sys/vm/drop_caches
     # Put the programs back in the cache, so that loading them is not measured.
-    cat "$HADAFS" /bin/{dd,find,rm,sync} >/dev/null
+    cat "$HADAFS" /bin/{cp,dd,find,rm,sync} >/dev/null
 }
 
 # run_fio DIRECTION OPTIONS...: sets IOPS and OPERATIONS.
@@ -64,14 +89,29 @@ write_big() { dd if="$SOURCES/big" of="$MNT/${1:-big}" bs=1M conv=fsync status=n
 need_big() { [[ -e $MNT/big ]] || write_big; }
 check_big() { cmp "$SOURCES/big" "$MNT/big"; }
 
-# stream_in FIGURE, stream_out FIGURE
-stream_in() {
-    timed write_big
-    record "$1" "$(ratio "$SIZE_MIB" "$ELAPSED")"
+# Clock ticks that the whole machine has worked, so that the kernel's threads count.
+worked_ticks() {
+    local user nice system interrupts soft_interrupts
+    read -r _ user nice system _ _ interrupts soft_interrupts _ </proc/stat
+    echo $((user + nice + system + interrupts + soft_interrupts))
 }
-stream_out() {
-    timed dd if="$MNT/big" of=/dev/null bs=1M status=none
+TICKS_PER_SECOND=$(getconf CLK_TCK)
+
+# stream FIGURE COMMAND...: records the speed of a command that moves the big file, and its processor time.
+stream() {
+    local ticks
+    ticks=$(worked_ticks)
+    timed "${@:2}"
+    ticks=$(($(worked_ticks) - ticks))
     record "$1" "$(ratio "$SIZE_MIB" "$ELAPSED")"
+    # Less than a tick counts as one.
+    record "$1-cpu" "$(ratio "$((ticks ? ticks : 1)) * 1024" "$TICKS_PER_SECOND * $SIZE_MIB")"
+}
+
+# stream_in FIGURE, stream_out FIGURE
+stream_in() { stream "$1" write_big; }
+stream_out() {
+    stream "$1" dd if="$MNT/big" of=/dev/null bs=1M status=none
     check_big
 }
 
@@ -87,9 +127,61 @@ row_write() {
 }
 
 row_read() {
+    local repeat
+    need_big
+    for ((repeat = 0; repeat < REPEATS; repeat++)); do
+        go_cold
+        stream_out read
+    done
+}
+
+# Healthy and with two members gone, in turn. They are only hidden, and a read-only pool has nothing to catch up on.
+row_degraded() {
+    local side
+    need_big
+    for side in $(both_ways healthy degraded); do
+        if [[ $side == healthy ]]; then go_cold_read_only; else go_cold_read_only hide_two; fi
+        stream_out "read-$side"
+        assert_status ".state == \"$side\""
+        if [[ $side == degraded ]]; then unplug 0 1; fi
+    done
+    remount_pool
+}
+
+hide_two() {
+    cover 0 ro
+    cover 1 ro
+}
+
+# Each shape has a new pool, on disks that are large enough for segments of the default size.
+row_write_2+2() {
+    local shape shapes=(2+2 4+2) MEMBER_COUNT
+    if ((ROUND % 2)); then shapes=(4+2 2+2); fi
+    for shape in "${shapes[@]}"; do
+        # shellcheck disable=SC2034 # `new_devices` reads it.
+        MEMBER_COUNT=$((shape))
+        start_with_disks $((SIZE_MIB + 8192))
+        stream_in "write-$shape"
+        check_big
+        fs detach
+        fs stop
+    done
+}
+
+# btrfs would share the blocks and copy nothing. The option that forbids that also turns off copy_file_range.
+copy_big() {
+    local reflink=auto
+    if [[ $FS == btrfs ]]; then reflink=never; fi
+    cp --reflink="$reflink" "$MNT/big" "$MNT/scratch"
+    sync "$MNT/scratch"
+}
+
+row_copy() {
     need_big
     go_cold
-    stream_out read
+    stream copy copy_big
+    cmp "$SOURCES/big" "$MNT/scratch"
+    rm "$MNT/scratch"
 }
 
 row_random_read() {
@@ -140,7 +232,9 @@ row_random_write() {
     dd if="$SOURCES/big" of="$MNT/scratch" bs=1M skip=1 iflag=skip_bytes count=$((SIZE_MIB / 2)) conv=fsync status=none
     go_cold
     timed_writes random-write --rw=randwrite
-    run_fio read "${SCRATCH[@]}" --rw=randwrite --number_ios="$OPERATIONS" --verify_only
+    # Reading it in order first spares the check a seek for each block.
+    cat "$MNT/scratch" >/dev/null
+    run_fio read "${SCRATCH[@]}" --rw=randwrite --number_ios="$OPERATIONS" --verify_only --invalidate=0
     rm "$MNT/scratch"
 }
 
@@ -161,39 +255,70 @@ row_fsync() {
     rm "$MNT/scratch"
 }
 
+COMMITS=(python3 -B "$ROOT/scripts/bench/commits.py")
+
+row_sqlite() {
+    local figures
+    go_cold
+    figures=$("${COMMITS[@]}" run "$MNT/database" "$RANDOM_SECONDS")
+    record sqlite "${figures% *}"
+    fs detach
+    fs attach
+    "${COMMITS[@]}" check "$MNT/database" "${figures#* }"
+    rm "$MNT"/database*
+}
+
+# A copy of the tree for each repeat.
+mapfile -t TREES < <(seq -f "$MNT/tree%g" "$REPEATS")
+
+# untar DIR
 untar() {
-    mkdir "$MNT/tree"
-    tar -C "$MNT/tree" -xf "$SOURCES/tree.tar"
+    mkdir "$1"
+    tar -C "$1" -xf "$SOURCES/tree.tar"
     fs sync
 }
-need_tree() { [[ -e $MNT/tree ]] || untar; }
+
+need_trees() {
+    local tree
+    for tree in "${TREES[@]}"; do [[ -e $tree ]] || untar "$tree"; done
+}
 
 row_untar() {
-    go_cold
-    timed untar
-    record untar "$ELAPSED"
-    assert_same "$SOURCES/tree" "$MNT/tree"
+    local tree
+    for tree in "${TREES[@]}"; do
+        go_cold
+        timed untar "$tree"
+        record untar "$ELAPSED"
+        assert_same "$SOURCES/tree" "$tree"
+    done
 }
 
 row_find() {
-    need_tree
-    go_cold
-    timed find "$MNT/tree" -ls >"$SOURCES/listing"
-    record find "$ELAPSED"
-    assert_eq "$(wc -l <"$SOURCES/listing")" "$(find "$SOURCES/tree" | wc -l)" "the number of entries"
+    local tree
+    need_trees
+    for tree in "${TREES[@]}"; do
+        go_cold
+        timed find "$tree" -ls >"$SOURCES/listing"
+        record find "$ELAPSED"
+        assert_eq "$(wc -l <"$SOURCES/listing")" "$(find "$SOURCES/tree" | wc -l)" "the number of entries"
+    done
 }
 
+# remove_tree DIR
 remove_tree() {
-    rm -rf "$MNT/tree"
+    rm -rf "$1"
     fs sync
 }
 
 row_remove() {
-    need_tree
-    go_cold
-    timed remove_tree
-    record remove "$ELAPSED"
-    [[ ! -e $MNT/tree ]] || fail "the tree is still there"
+    local tree
+    need_trees
+    for tree in "${TREES[@]}"; do
+        go_cold
+        timed remove_tree "$tree"
+        record remove "$ELAPSED"
+        [[ ! -e $tree ]] || fail "the tree is still there"
+    done
 }
 
 lose_up_to() {
@@ -203,7 +328,7 @@ lose_up_to() {
 # cold_without COUNT: a cold mount that holds only the big file, with that many members gone.
 cold_without() {
     need_big
-    rm -rf "$MNT/tree"
+    rm -rf "${TREES[@]}"
     go_cold lose_up_to "$1"
 }
 
