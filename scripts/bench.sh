@@ -22,7 +22,7 @@
 #   --peers    mergerfs btrfs zfs-fuse glusterfs (btrfs; all four with the group "table")
 #   --rounds   of each row (5; 3 if there are only scale, size, shapes and spread)
 #   --minutes  starts no round of main, aged and table that would probably end after this long
-#              (11 if none of --rows, --all, --peers, --rounds and --baseline is given)
+#              (10 if none of --rows, --all, --peers, --rounds and --baseline is given)
 #   --size     of the file that is streamed (1024). The files of the aged rows have a quarter.
 #   --files    and --data: the large pool of the scale rows (1000000, 10240); the small one has a tenth
 #   --mounted-segments, --simulated-segments and --simulated-files: the large pools of the size rows
@@ -90,7 +90,7 @@ if [[ -v BASELINE ]]; then
 elif [[ $quick ]]; then
     die "--quick needs --baseline."
 elif [[ ! -v rows && ! -v peers && ! -v ROUNDS ]]; then
-    : "${MINUTES=11}"
+    : "${MINUTES=10}"
 fi
 : "${rows=main,aged}" "${SIZE_MIB=1024}"
 if [[ ,$rows, == *,table,* ]]; then : "${peers=$all_peers}"; else : "${peers=btrfs}"; fi
