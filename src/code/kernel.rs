@@ -10,10 +10,16 @@
 
 mod escape;
 mod formula;
+#[cfg(all(target_arch = "aarch64", target_endian = "little", target_feature = "neon"))]
+mod neon;
 mod portable;
 mod program;
 mod run;
-#[cfg(any(target_arch = "x86_64", test))]
+#[cfg(any(
+    target_arch = "x86_64",
+    all(target_arch = "aarch64", target_endian = "little", target_feature = "neon"),
+    test
+))]
 mod simd;
 #[cfg(test)]
 mod tests;
@@ -35,10 +41,12 @@ pub enum Kernel {
     Avx2,
     /// x86-64 with AVX-512 F and BW.
     Avx512,
+    /// 64-bit ARM with NEON.
+    Neon,
 }
 
 impl Kernel {
-    const SLOWEST_FIRST: [Kernel; 3] = [Kernel::Portable, Kernel::Avx2, Kernel::Avx512];
+    const SLOWEST_FIRST: [Kernel; 4] = [Kernel::Portable, Kernel::Neon, Kernel::Avx2, Kernel::Avx512];
 
     /// The fastest kernel that this processor can run.
     pub fn best() -> Kernel {
@@ -61,8 +69,9 @@ impl Kernel {
             Kernel::Avx2 => x86::avx2(),
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx512 => x86::avx512(),
-            #[cfg(not(target_arch = "x86_64"))]
-            Kernel::Avx2 | Kernel::Avx512 => None,
+            #[cfg(all(target_arch = "aarch64", target_endian = "little", target_feature = "neon"))]
+            Kernel::Neon => Some(neon::sum),
+            _ => None,
         }
     }
 }
@@ -73,6 +82,7 @@ impl fmt::Display for Kernel {
             Kernel::Portable => "portable",
             Kernel::Avx2 => "AVX2",
             Kernel::Avx512 => "AVX-512",
+            Kernel::Neon => "NEON",
         })
     }
 }
@@ -140,6 +150,15 @@ impl Job<'_> {
 #[cfg(target_arch = "x86_64")]
 use x86::prefetch;
 
-/// Stable Rust has no prefetch for other processors.
-#[cfg(not(target_arch = "x86_64"))]
+/// Stable Rust has no intrinsic for this.
+#[cfg(target_arch = "aarch64")]
+#[inline(always)]
+fn prefetch(address: *const u8) {
+    // SAFETY: all of AArch64 has the instruction. It accepts any address, and changes no register or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+    }
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 fn prefetch(_address: *const u8) {}

@@ -67,7 +67,7 @@ fn cells_that_do_not_fit_the_plan_panic() {
     assert!(!runs(best, &[64; 3], &[64], 1));
     assert!(!runs(best, &[64; 2], &[64; 2], 1));
     assert!(!runs(best, &[64; 2], &[64], 0));
-    for kernel in [Kernel::Portable, Kernel::Avx2, Kernel::Avx512] {
+    for kernel in [Kernel::Portable, Kernel::Avx2, Kernel::Avx512, Kernel::Neon] {
         assert_eq!(runs(kernel, &[64; 2], &[64], 1), Kernel::available().contains(&kernel));
     }
 }

@@ -9,7 +9,7 @@ use crate::code::{Escape, MIN_CELL_BYTES};
 
 /// An instruction set. A value of the type is proof that the processor has it.
 ///
-/// Lanes are signed, and arithmetic wraps. `zip_*` and `group_halves` work within each 128 bits.
+/// Lanes are signed, and arithmetic wraps.
 pub trait Simd: Copy {
     type Vector: Copy;
 
@@ -34,19 +34,20 @@ pub trait Simd: Copy {
     fn equal16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// All ones where `a > b`.
     fn greater16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// In each 32 bits, the sum of the products of the 16-bit halves.
-    fn multiply_add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `a0 b0 a1 b1 a2 b2 a3 b3`
-    fn zip_low16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `a4 b4 a5 b5 a6 b6 a7 b7`
-    fn zip_high16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `a0 a1 a2 a3 b0 b1 b2 b3`
-    fn zip_low64(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `a4 a5 a6 a7 b4 b5 b6 b7`
-    fn zip_high64(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `a0 a2 a4 a6 a1 a3 a5 a7`
-    fn group_halves(self, a: Self::Vector) -> Self::Vector;
+
+    /// `a · coefficients[0] + b · coefficients[1]`, lane by lane.
+    fn products(self, a: Self::Vector, b: Self::Vector, coefficients: [i16; 2]) -> Wide<Self>;
+    /// Each 16-bit lane in both halves of a 32-bit one.
+    fn widen(self, a: Self::Vector) -> Wide<Self>;
+    /// The low halves and the high halves, in the order of the 16-bit lanes that they came from.
+    fn halves(self, a: Wide<Self>) -> [Self::Vector; 2];
+    /// In each 32 bits, `scale` times the low half less the high half, once 32768 is taken from the unsigned
+    /// low half. `scale` is not −32768.
+    fn fold(self, a: Wide<Self>, scale: i16) -> Wide<Self>;
 }
+
+/// A 32-bit lane for each 16-bit lane of a vector, in whatever order suits the instruction set.
+pub type Wide<S> = [<S as Simd>::Vector; 2];
 
 /// Vectors of symbols in a block. Their eight accumulators leave AVX2 enough registers for the operands.
 const BLOCK_VECTORS: usize = 4;
@@ -133,9 +134,8 @@ unsafe fn block<S: Simd, const VECTORS: usize>(
     }
     // SAFETY: the contract is our caller's.
     let sums = unsafe { accumulate::<S, VECTORS>(simd, job, offset) };
-    for (index, &[first, second]) in sums.iter().enumerate() {
-        let (first, second) = (simd.group_halves(first), simd.group_halves(second));
-        let (low, high) = (simd.zip_low64(first, second), simd.zip_high64(first, second));
+    for (index, &sum) in sums.iter().enumerate() {
+        let [low, high] = simd.halves(sum);
         let difference = simd.sub16(low, high);
         let too_large = simd.greater16(simd.xor(low, splat_pair(simd, [i16::MIN; 2])), high);
         let mut symbols = simd.add16(difference, too_large);
@@ -149,7 +149,7 @@ unsafe fn block<S: Simd, const VECTORS: usize>(
     }
 }
 
-/// The job's sums: two vectors of 32-bit lanes for each vector of symbols.
+/// The job's sums, for each vector of symbols.
 ///
 /// # Safety
 /// The job's cells are readable for `VECTORS` vectors at `offset`.
@@ -158,12 +158,12 @@ unsafe fn accumulate<S: Simd, const VECTORS: usize>(
     simd: S,
     job: &Job<'_>,
     offset: usize,
-) -> [[S::Vector; 2]; VECTORS] {
+) -> [Wide<S>; VECTORS] {
     // SAFETY: the caller vouches for these vectors.
     let mut sums = unsafe { products::<S, VECTORS>(simd, &job.pairs[0], offset) };
     for pair in &job.pairs[1..] {
         if pair.fold_first {
-            fold(simd, sums.as_flattened_mut(), 1);
+            fold(simd, &mut sums, 1);
         }
         // SAFETY: the caller vouches for these vectors.
         let products = unsafe { products::<S, VECTORS>(simd, pair, offset) };
@@ -173,12 +173,13 @@ unsafe fn accumulate<S: Simd, const VECTORS: usize>(
     }
     for patch in job.patches {
         let (escape, amount) = (splat_pair(simd, [patch.escape.0; 2]), simd.splat32(patch.amount));
-        for (index, [low, high]) in sums.iter_mut().enumerate() {
+        for (index, [first, second]) in sums.iter_mut().enumerate() {
             // SAFETY: the caller vouches for this vector.
             let escaped =
                 simd.equal16(unsafe { simd.load(patch.cell.add(offset + index * S::BYTES)) }, escape);
-            *low = simd.add32(*low, simd.and(simd.zip_low16(escaped, escaped), amount));
-            *high = simd.add32(*high, simd.and(simd.zip_high16(escaped, escaped), amount));
+            let escaped = simd.widen(escaped);
+            *first = simd.add32(*first, simd.and(escaped[0], amount));
+            *second = simd.add32(*second, simd.and(escaped[1], amount));
         }
     }
     let Finish { bias, scale } = job.finish;
@@ -188,7 +189,7 @@ unsafe fn accumulate<S: Simd, const VECTORS: usize>(
         }
     }
     if scale != 1 {
-        fold(simd, sums.as_flattened_mut(), scale);
+        fold(simd, &mut sums, scale);
     }
     sums
 }
@@ -202,28 +203,25 @@ unsafe fn products<S: Simd, const VECTORS: usize>(
     simd: S,
     pair: &Pair<*const u8>,
     offset: usize,
-) -> [[S::Vector; 2]; VECTORS] {
-    let coefficients = splat_pair(simd, pair.coefficients);
-    let mut products = [[coefficients; 2]; VECTORS];
-    for (index, [low, high]) in products.iter_mut().enumerate() {
+) -> [Wide<S>; VECTORS] {
+    let mut products = [[simd.splat32(0); 2]; VECTORS];
+    for (index, product) in products.iter_mut().enumerate() {
         let at = offset + index * S::BYTES;
         // SAFETY: the caller vouches for these vectors.
         let (a, b) = unsafe { (simd.load(pair.cells[0].add(at)), simd.load(pair.cells[1].add(at))) };
-        *low = simd.multiply_add(simd.zip_low16(a, b), coefficients);
-        *high = simd.multiply_add(simd.zip_high16(a, b), coefficients);
+        *product = simd.products(a, b, pair.coefficients);
     }
     products
 }
 
 #[inline(always)]
-fn splat_pair<S: Simd>(simd: S, [first, second]: [i16; 2]) -> S::Vector {
+pub fn splat_pair<S: Simd>(simd: S, [first, second]: [i16; 2]) -> S::Vector {
     simd.splat32(i32::from(first as u16) | i32::from(second) << 16)
 }
 
 #[inline(always)]
-fn fold<S: Simd>(simd: S, sums: &mut [S::Vector], scale: i16) {
-    let (centre_low_half, weights) = (splat_pair(simd, [i16::MIN, 0]), splat_pair(simd, [scale, -scale]));
+fn fold<S: Simd>(simd: S, sums: &mut [Wide<S>], scale: i16) {
     for sum in sums {
-        *sum = simd.multiply_add(simd.xor(*sum, centre_low_half), weights);
+        *sum = simd.fold(*sum, scale);
     }
 }

@@ -7,7 +7,7 @@ use std::array;
 use fastrand::Rng;
 
 use super::formula::Formula;
-use super::simd::{self, Simd};
+use super::simd::{self, Simd, Wide};
 use super::{Kernel, KernelFn, Program, Slot};
 use crate::code::field::Gf;
 use crate::code::{Cell, Escape};
@@ -30,9 +30,9 @@ impl<const LANES: usize> Software<LANES> {
         i64::from(a[lane] as u16) + (i64::from(a[lane + 1]) << 16)
     }
 
-    /// Within each 128 bits, picks among `a`'s lanes, 0 to 7, and `b`'s, 8 to 15.
-    fn pick(a: [i16; LANES], b: [i16; LANES], picks: [usize; 8]) -> [i16; LANES] {
-        array::from_fn(|lane| [&a, &b][picks[lane % 8] / 8][lane / 8 * 8 + picks[lane % 8] % 8])
+    /// `value` is given each 16-bit lane. The even ones go to the first vector, and the odd ones to the second.
+    fn wide(value: impl Fn(usize) -> i64) -> [[i16; LANES]; 2] {
+        [0, 1].map(|parity| Self::each32(|lane| value(lane + parity)))
     }
 }
 
@@ -69,12 +69,24 @@ impl<const LANES: usize> Simd for Software<LANES> {
         min16(a, b) = Self::each16(a, b, i16::min);
         equal16(a, b) = Self::each16(a, b, |a, b| -i16::from(a == b));
         greater16(a, b) = Self::each16(a, b, |a, b| -i16::from(a > b));
-        multiply_add(a, b) = Self::each32(|lane| (lane..lane + 2).map(|i| i64::from(a[i]) * i64::from(b[i])).sum());
-        zip_low16(a, b) = Self::pick(a, b, [0, 8, 1, 9, 2, 10, 3, 11]);
-        zip_high16(a, b) = Self::pick(a, b, [4, 12, 5, 13, 6, 14, 7, 15]);
-        zip_low64(a, b) = Self::pick(a, b, [0, 1, 2, 3, 8, 9, 10, 11]);
-        zip_high64(a, b) = Self::pick(a, b, [4, 5, 6, 7, 12, 13, 14, 15]);
-        group_halves(a) = Self::pick(a, a, [0, 2, 4, 6, 1, 3, 5, 7]);
+    }
+
+    fn products(self, a: [i16; LANES], b: [i16; LANES], coefficients: [i16; 2]) -> Wide<Self> {
+        let [first, second] = coefficients.map(i64::from);
+        Self::wide(|lane| i64::from(a[lane]) * first + i64::from(b[lane]) * second)
+    }
+
+    fn widen(self, a: [i16; LANES]) -> Wide<Self> {
+        Self::wide(|lane| Self::lane32([a[lane]; LANES], 0))
+    }
+
+    fn halves(self, a: Wide<Self>) -> [[i16; LANES]; 2] {
+        [0, 1].map(|half| array::from_fn(|lane| a[lane % 2][(lane & !1) + half]))
+    }
+
+    fn fold(self, a: Wide<Self>, scale: i16) -> Wide<Self> {
+        let [low, high] = self.halves(a);
+        Self::wide(|lane| (i64::from(low[lane] as u16) - 32768 - i64::from(high[lane])) * i64::from(scale))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 use std::hint::black_box;
 
-use super::simd::{self, Simd};
+use super::simd::{self, Simd, Wide, splat_pair};
 use super::{Job, KernelFn};
 use crate::code::Escape;
 
@@ -44,15 +44,19 @@ struct Avx512 {
     group_halves: __m512i,
 }
 
-/// The byte shuffle for [`Simd::group_halves`]. It is hidden from the optimiser, which would otherwise merge it
-/// with what follows into twice as many instructions.
+/// The byte shuffle that puts the low halves of four 32-bit lanes before their high halves. It is hidden from the
+/// optimiser, which would otherwise merge it with what follows into twice as many instructions.
 #[target_feature(enable = "sse2")]
 fn group_halves() -> __m128i {
     black_box(_mm_setr_epi8(0, 1, 4, 5, 8, 9, 12, 13, 2, 3, 6, 7, 10, 11, 14, 15))
 }
 
 macro_rules! instructions {
-    ($load:ident, $store:ident, $splat:ident; $($name:ident($($argument:ident),+) = $body:expr;)+) => {
+    (
+        $load:ident, $store:ident, $splat:ident, $multiply_add:ident, $shuffle:ident,
+        [$zip_low16:ident, $zip_high16:ident], [$zip_low64:ident, $zip_high64:ident];
+        $($name:ident($($argument:ident),+) = $body:expr;)+
+    ) => {
         const BYTES: usize = size_of::<Self::Vector>();
 
         #[inline(always)]
@@ -73,6 +77,36 @@ macro_rules! instructions {
             unsafe { $splat(value) }
         }
 
+        #[inline(always)]
+        fn products(self, a: Self::Vector, b: Self::Vector, coefficients: [i16; 2]) -> Wide<Self> {
+            let weights = splat_pair(self, coefficients);
+            // SAFETY: `self` proves that the instructions exist.
+            unsafe { [$multiply_add($zip_low16(a, b), weights), $multiply_add($zip_high16(a, b), weights)] }
+        }
+
+        #[inline(always)]
+        fn widen(self, a: Self::Vector) -> Wide<Self> {
+            // SAFETY: `self` proves that the instructions exist.
+            unsafe { [$zip_low16(a, a), $zip_high16(a, a)] }
+        }
+
+        #[inline(always)]
+        fn halves(self, [a, b]: Wide<Self>) -> [Self::Vector; 2] {
+            // SAFETY: `self` proves that the instructions exist.
+            unsafe {
+                let (a, b) = ($shuffle(a, self.group_halves), $shuffle(b, self.group_halves));
+                [$zip_low64(a, b), $zip_high64(a, b)]
+            }
+        }
+
+        #[inline(always)]
+        fn fold(self, [a, b]: Wide<Self>, scale: i16) -> Wide<Self> {
+            let (centre, weights) = (splat_pair(self, [i16::MIN, 0]), splat_pair(self, [scale, -scale]));
+            let (a, b) = (self.xor(a, centre), self.xor(b, centre));
+            // SAFETY: `self` proves that the instruction exists.
+            unsafe { [$multiply_add(a, weights), $multiply_add(b, weights)] }
+        }
+
         $(
             #[inline(always)]
             fn $name(self, $($argument: Self::Vector),+) -> Self::Vector {
@@ -87,7 +121,8 @@ impl Simd for Avx2 {
     type Vector = __m256i;
 
     instructions! {
-        _mm256_loadu_si256, _mm256_storeu_si256, _mm256_set1_epi32;
+        _mm256_loadu_si256, _mm256_storeu_si256, _mm256_set1_epi32, _mm256_madd_epi16, _mm256_shuffle_epi8,
+        [_mm256_unpacklo_epi16, _mm256_unpackhi_epi16], [_mm256_unpacklo_epi64, _mm256_unpackhi_epi64];
         and(a, b) = _mm256_and_si256(a, b);
         xor(a, b) = _mm256_xor_si256(a, b);
         add32(a, b) = _mm256_add_epi32(a, b);
@@ -96,17 +131,6 @@ impl Simd for Avx2 {
         min16(a, b) = _mm256_min_epi16(a, b);
         equal16(a, b) = _mm256_cmpeq_epi16(a, b);
         greater16(a, b) = _mm256_cmpgt_epi16(a, b);
-        multiply_add(a, b) = _mm256_madd_epi16(a, b);
-        zip_low16(a, b) = _mm256_unpacklo_epi16(a, b);
-        zip_high16(a, b) = _mm256_unpackhi_epi16(a, b);
-        zip_low64(a, b) = _mm256_unpacklo_epi64(a, b);
-        zip_high64(a, b) = _mm256_unpackhi_epi64(a, b);
-    }
-
-    #[inline(always)]
-    fn group_halves(self, a: Self::Vector) -> Self::Vector {
-        // SAFETY: `self` proves that the instruction exists.
-        unsafe { _mm256_shuffle_epi8(a, self.group_halves) }
     }
 }
 
@@ -114,7 +138,8 @@ impl Simd for Avx512 {
     type Vector = __m512i;
 
     instructions! {
-        _mm512_loadu_si512, _mm512_storeu_si512, _mm512_set1_epi32;
+        _mm512_loadu_si512, _mm512_storeu_si512, _mm512_set1_epi32, _mm512_madd_epi16, _mm512_shuffle_epi8,
+        [_mm512_unpacklo_epi16, _mm512_unpackhi_epi16], [_mm512_unpacklo_epi64, _mm512_unpackhi_epi64];
         and(a, b) = _mm512_and_si512(a, b);
         xor(a, b) = _mm512_xor_si512(a, b);
         add32(a, b) = _mm512_add_epi32(a, b);
@@ -123,16 +148,5 @@ impl Simd for Avx512 {
         min16(a, b) = _mm512_min_epi16(a, b);
         equal16(a, b) = _mm512_movm_epi16(_mm512_cmpeq_epi16_mask(a, b));
         greater16(a, b) = _mm512_movm_epi16(_mm512_cmpgt_epi16_mask(a, b));
-        multiply_add(a, b) = _mm512_madd_epi16(a, b);
-        zip_low16(a, b) = _mm512_unpacklo_epi16(a, b);
-        zip_high16(a, b) = _mm512_unpackhi_epi16(a, b);
-        zip_low64(a, b) = _mm512_unpacklo_epi64(a, b);
-        zip_high64(a, b) = _mm512_unpackhi_epi64(a, b);
-    }
-
-    #[inline(always)]
-    fn group_halves(self, a: Self::Vector) -> Self::Vector {
-        // SAFETY: `self` proves that the instruction exists.
-        unsafe { _mm512_shuffle_epi8(a, self.group_halves) }
     }
 }
