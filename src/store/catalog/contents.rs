@@ -125,6 +125,14 @@ impl Contents {
         }
     }
 
+    /// The members online that are the first directory in their slot. No other disk can have a cell that they lack.
+    pub fn originals_online(&self) -> SlotSet {
+        let membership = &self.roots.current().membership;
+        self.pool.members.slots_where(|member| {
+            member.is_online() && member.incarnation() == membership.standing(member.slot).first_incarnation
+        })
+    }
+
     /// The established slots that came with a root, but lacking files.
     pub fn slots_behind(&self) -> SlotSet {
         let was_behind = |slot: &Slot| self.roots.older_state(*slot).is_some_and(|older| older.was_behind);
@@ -220,7 +228,8 @@ impl Contents {
             outlook: self.outlook,
             outdated: self.inventory.outdated_codes().chain(unsealed).collect(),
         };
-        Some(steps::next(now, &facts)).filter(|next| next != now && self.is_settled())
+        let next = Some(steps::next(now, &facts)).filter(|next| next != now)?;
+        if self.is_settled() { Some(next) } else { steps::recall(now, &next, &facts) }
     }
 
     /// The holders of some frames, if so few are established that the frames could all be lost, or hidden by

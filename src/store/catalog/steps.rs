@@ -38,16 +38,39 @@ pub fn next(now: &Membership, facts: &Facts) -> Membership {
     if facts.outdated.is_empty() {
         next.reshaping = None;
     }
+    // With none to spare, a mount would depend on a member that has dropped out before. That is worth it only if the
+    // member can take another's place.
+    let away = now.rule().voters.minus(facts.online);
+    let given_up = facts.outlook.overdue.or(now.with_goal(Goal::Leave));
+    let may_rejoin = away.len() < now.rule().tolerance || !away.and(given_up).is_empty();
     for slot in now.occupied().slots() {
         let others = next.rule().active.without(slot.index());
         let has_others = |among: SlotSet| others.and(among).len() >= widest;
-        next.standings[slot.index()] = step(now.standing(slot), slot, facts, has_others);
+        next.standings[slot.index()] = step(now.standing(slot), slot, facts, has_others, may_rejoin);
     }
     next
 }
 
+/// The one step that needs no settled root, for when too few active members are here to settle any: draining members
+/// become active again, as in `next`. Every mount counts them already.
+pub fn recall(now: &Membership, next: &Membership, facts: &Facts) -> Option<Membership> {
+    let draining = now.slots_where(|standing| standing.role == Role::Draining);
+    let recalled = draining.and(next.rule().active).and(facts.ready);
+    (now.rule().is_too_few(facts.online) && !recalled.is_empty()).then(|| {
+        let mut membership = now.clone();
+        recalled.iter().for_each(|slot| membership.standings[slot] = next.standings[slot]);
+        membership
+    })
+}
+
 /// `has_others` tells whether enough of some slots are active to take all of a segment's shards without this one.
-fn step(now: Standing, slot: Slot, facts: &Facts, has_others: impl Fn(SlotSet) -> bool) -> Standing {
+fn step(
+    now: Standing,
+    slot: Slot,
+    facts: &Facts,
+    has_others: impl Fn(SlotSet) -> bool,
+    may_rejoin: bool,
+) -> Standing {
     let is = |slots: SlotSet| slots.contains(slot.index());
     let (is_leaving, is_overdue) = (now.goal == Goal::Leave, is(facts.outlook.overdue) && !is(facts.online));
     // A member that works goes on taking shards for as long as segments would otherwise lack some.
@@ -60,7 +83,9 @@ fn step(now: Standing, slot: Slot, facts: &Facts, has_others: impl Fn(SlotSet) -
         Role::Draining if is(facts.empty) => (Role::Out, if is_leaving { Goal::Leave } else { Goal::Stay }),
         Role::Draining if is(facts.online) && !can_be_spared => (Role::Active, now.goal),
         Role::Out if is_leaving && is(facts.empty) => return Standing::VACANT,
-        Role::Out if !is_leaving && is(facts.ready) => (Role::Joining, Goal::Fill),
+        Role::Out if !is_leaving && is(facts.ready) && (may_rejoin || now.is_new()) => {
+            (Role::Joining, Goal::Fill)
+        }
         _ => return now,
     };
     Standing { role, goal, ..now }
@@ -107,6 +132,16 @@ mod tests {
         facts.online = facts.online.without(6);
         assert_eq!(roles(&mut membership, &facts), [Role::Active]);
         assert_eq!(roles(&mut membership, &pool_of(7).1), [Role::Draining]);
+    }
+
+    #[test]
+    fn a_drained_member_does_not_become_the_one_that_every_mount_needs() {
+        let (mut membership, mut facts) = pool_of(7);
+        membership.standings[0].role = Role::Out;
+        facts.online = SlotSet::first(5);
+        assert_eq!(roles(&mut membership, &facts), []);
+        facts.outlook.overdue = SlotSet::of(Slot(6));
+        assert_eq!(roles(&mut membership, &facts)[..2], [Role::Joining, Role::Active]);
     }
 
     #[test]

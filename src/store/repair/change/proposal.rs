@@ -181,10 +181,14 @@ impl<'a> Proposal<'a> {
             // Otherwise new segments would lack shards that they get now.
             check_presence(takers.and(self.present), full.shards())?;
         }
+        let counted = self.present.and(self.catalog.established());
         if rule.tolerance < self.pool.rule().tolerance {
             // The larger quorum holds from the root that asks for it, and a stand-in does not count at a mount.
-            let established = self.catalog.read(|contents| contents.roots.established());
-            check_presence(rule.voters.and(self.present).and(established), rule.size())?;
+            check_presence(rule.voters.and(counted), rule.size())?;
+        }
+        if rule.copies > self.pool.rule().copies {
+            // Otherwise no root could be settled, and no change could go on or be taken back.
+            check_presence(rule.active.and(counted), rule.copies)?;
         }
 
         let live_bytes = self.budget.space().live_bytes;

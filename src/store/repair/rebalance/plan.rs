@@ -137,8 +137,8 @@ impl<'a> Plan<'a> {
     }
 
     fn drain(&self, id: SegmentId, now: Homes, sources: SlotSet, bytes: u64) -> Result<Homes, HoldUp> {
-        let vouching = self.online.and(self.contents.roots.established());
-        if sources.and(vouching).is_empty() && self.contents.findings.is_unrepairable(Item::Segment(id)) {
+        let is_unrepairable = self.contents.findings.is_unrepairable(Item::Segment(id));
+        if is_unrepairable && sources.and(self.contents.originals_online()).is_empty() {
             return Err(HoldUp::Unreadable);
         }
         let (mut homes, mut hold_up) = (now, HoldUp::MembersAway);

@@ -76,9 +76,9 @@ impl ShardDecoder<'_> {
             let gains = match self.scope {
                 Scope::Missing | Scope::Verify => stripe.decoded.contains(shard),
                 Scope::Copy { .. } => true,
-                // A home that is away may have the cells that are lacking, and so may the original of a stand-in.
+                // A home that is away may have the cells that are lacking, and so may one that filled its slot before.
                 Scope::Move(_) => {
-                    let vouching = members.online_slots().and(self.catalog.established());
+                    let vouching = self.catalog.read(|contents| contents.originals_online());
                     vouching.contains(stripe.layout.homes.slot(shard).index())
                 }
             };
