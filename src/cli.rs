@@ -6,6 +6,7 @@
 mod args;
 mod change;
 mod create;
+mod defragment;
 mod explain;
 mod extract;
 mod failure;
@@ -51,6 +52,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Reshape(arguments) => change::reshape(&arguments),
         Command::Scrub { json, mount_point: Some(mount_point), .. } => repair::scrub(&mount_point, json),
         Command::Scrub { json, mount_point: None, .. } => repair::scrub_all(json),
+        Command::Defragment { json, paths } => defragment::run(&paths, json),
         Command::Extract { to, state, dirs } => extract::run(&to, state, &dirs),
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Man { dir } => manual::write_pages(&dir),

@@ -147,6 +147,10 @@ pub enum Refusal {
         size(*.room_bytes)
     )]
     NoRoomToRewrite { room_bytes: u64, needed_bytes: u64 },
+    #[error("the next part needs {} of free space, and the pool has {}", size(*.needed_bytes), size(*.room_bytes))]
+    NoRoomToDefragment { room_bytes: u64, needed_bytes: u64 },
+    #[error("no data is moved while members are away, or have yet to catch up")]
+    UnsafeToMove,
     #[error(
         "the segment size of a {data_shards}+{parity_shards} pool must be from {least_bytes} bytes to {} MiB",
         MAX_SEGMENT_BYTES >> 20

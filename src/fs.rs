@@ -20,7 +20,9 @@ mod attributes;
 #[cfg(test)]
 mod audit;
 mod cleaner;
+mod copier;
 mod damage;
+mod defragmenter;
 mod directories;
 mod error;
 mod extents;
@@ -33,6 +35,7 @@ mod owners;
 mod pin_counts;
 mod pins;
 mod read_ahead;
+mod relocator;
 mod remover;
 mod space;
 #[cfg(test)]
@@ -54,6 +57,11 @@ use crate::store::{self, Store};
 use activity::Activity;
 use attributes::Attributes;
 use cleaner::Cleaner;
+#[cfg(test)]
+pub use copier::Copied;
+use copier::Copier;
+pub use defragmenter::Defragmented;
+use defragmenter::Defragmenter;
 use directories::Directories;
 pub use error::{Error, Result};
 use extents::Extents;
@@ -64,6 +72,7 @@ use names::Names;
 use owners::Owners;
 use pin_counts::PinCounts;
 use pins::Pins;
+use relocator::Relocator;
 use remover::Remover;
 use space::Space;
 pub use types::*;
@@ -80,6 +89,8 @@ pub struct Fs {
     space: Arc<Space>,
     xattrs: Arc<Xattrs>,
     files: Arc<Files>,
+    copier: Copier,
+    defragmenter: Defragmenter,
     writebacks: Arc<Writebacks>,
     attributes: Arc<Attributes>,
     names: Arc<Names>,
@@ -116,12 +127,15 @@ impl Fs {
         let extents = Extents::new(&metadata, &inodes, &owners);
 
         let remover = Remover::new(&metadata, &inodes, &extents, &pin_counts, &activity);
-        let cleaner = Cleaner::new(&metadata, &inodes, &extents, &activity);
+        let relocator = Relocator::new(&metadata, &inodes, &extents);
+        let cleaner = Cleaner::new(&metadata, &extents, &relocator, &activity);
+        let defragmenter = Defragmenter::new(&metadata, &inodes, &extents, &relocator, &cleaner, &activity);
         let space = Space::new(&metadata, &owners, &remover, &cleaner);
         let upkeep = Upkeep::new(&metadata, &owners, &remover, &cleaner, &activity);
 
         let xattrs = Xattrs::new(&metadata, &inodes, &space);
         let files = Files::new(&metadata, &inodes, &extents, &remover, &space, &xattrs, &activity);
+        let copier = Copier::new(&inodes, &extents, &files);
         let writebacks = Writebacks::new(&inodes, &directories, &files);
         let attributes =
             Attributes::new(&metadata, &inodes, &remover, &space, &xattrs, &writebacks, &activity);
@@ -138,6 +152,8 @@ impl Fs {
             space,
             xattrs,
             files,
+            copier,
+            defragmenter,
             writebacks,
             attributes,
             names,
@@ -161,6 +177,16 @@ impl Fs {
     /// Reading and writing file data.
     pub fn files(&self) -> &Files {
         &self.files
+    }
+
+    /// Copying file data within the pool.
+    pub fn copier(&self) -> &Copier {
+        &self.copier
+    }
+
+    /// Putting files in one piece again.
+    pub fn defragmenter(&self) -> &Defragmenter {
+        &self.defragmenter
     }
 
     /// Writes from shared mappings, and those that were refused.

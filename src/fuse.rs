@@ -4,10 +4,13 @@
 //! that depend on who is calling.
 
 mod adapter;
+mod caller;
 mod convert;
+mod copying;
 mod features;
 mod holes;
 mod kernel;
+mod listeners;
 mod listing;
 mod mounting;
 mod policy;
@@ -26,10 +29,13 @@ use crate::fs::Fs;
 use adapter::Adapter;
 use holes::Holes;
 use kernel::{Kernel, OLDEST_SERIES};
+use listeners::Listeners;
 pub use mounting::{HelperError, unmount};
 
 /// The most that the kernel puts in one read or write.
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// Several requests, so that a stream keeps more than one thread at work.
+const KERNEL_READ_AHEAD_BYTES: u32 = 4 * MAX_REQUEST_BYTES;
 /// Requests wait on the members, so there are more threads than a small machine has cores.
 const THREADS: usize = 12;
 
@@ -47,6 +53,8 @@ pub struct MountOptions {
     pub sync: bool,
     /// Every change to a directory is durable before it returns.
     pub dirsync: bool,
+    /// The kernel keeps what is written, and passes it on later.
+    pub writeback_cache: bool,
     /// The source that the mount table shows.
     pub fsname: String,
 }
@@ -63,6 +71,7 @@ impl Default for MountOptions {
             exec: true,
             sync: false,
             dirsync: false,
+            writeback_cache: false,
             fsname: "hadafs".into(),
         }
     }
@@ -87,13 +96,16 @@ pub fn mount(fs: Arc<Fs>, mount_point: &Path, options: &MountOptions) -> io::Res
             "this kernel is older than Linux {major}.{minor}, the oldest that hadafs is known to be safe on"
         );
     }
-    let holes = Holes::new(fs.clone());
-    let adapter = Adapter::new(fs, holes.clone(), options, kernel);
+    let holes = Holes::new(fs.clone(), options);
     let acl = if options.is_for_root_and_owner() { SessionACL::RootAndOwner } else { SessionACL::All };
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
     let device = mounting::attach(mount_point, options)?;
-    let session = Session::from_fd(adapter, device, acl, config).inspect_err(|_| {
+    let session = device.try_clone().and_then(|polled| {
+        let adapter = Adapter::new(fs, holes.clone(), Listeners::new(polled, THREADS), options, kernel);
+        Session::from_fd(adapter, device, acl, config)
+    });
+    let session = session.inspect_err(|_| {
         if let Err(error) = unmount(mount_point, true) {
             log::error!("cannot undo the mount: {error}");
         }
@@ -118,5 +130,5 @@ fn raise_read_ahead(mount_point: &Path) -> io::Result<()> {
     // Nothing serves the mount yet, so this must not send it a request.
     let stat = rustix::fs::statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
     let setting = format!("/sys/class/bdi/{}:{}/read_ahead_kb", stat.stx_dev_major, stat.stx_dev_minor);
-    std::fs::write(setting, (MAX_REQUEST_BYTES >> 10).to_string())
+    std::fs::write(setting, (KERNEL_READ_AHEAD_BYTES >> 10).to_string())
 }

@@ -10,6 +10,7 @@ mod heap;
 mod posix;
 mod queue;
 mod retry;
+mod slab;
 mod state;
 mod survey;
 mod temporaries;

@@ -26,6 +26,7 @@
 mod batch;
 mod catalog;
 mod coder;
+mod lease;
 mod open;
 mod parts;
 mod read;
@@ -52,6 +53,7 @@ use crate::format::{PageRef, PoolId, SegmentId, Span};
 use crate::member::Host;
 pub use crate::pool::{Event, Options, StateChoice};
 pub use catalog::{GAIN_STEPS, Order, SegmentUsage, Totals};
+pub use lease::Lease;
 pub use open::Recovered;
 use parts::Parts;
 pub use repair::{Change, Forecast, UNKNOWN_PATH};
@@ -61,7 +63,7 @@ pub use space::{Space, Waste};
 pub use status::{MemberState, MemberStatus, MoveStatus, PoolState, RebuildStatus, ScrubStatus, Status};
 use threads::Threads;
 use watch::{Answers, Poll};
-pub use write::{Checkpoint, Copy, Freed, Need, Transaction};
+pub use write::{Checkpoint, Copy, Freed, Need, Transaction, WriterId};
 use write::{Mover, Schedule, Throttle};
 
 pub struct Store {
@@ -128,9 +130,9 @@ impl Store {
         self.parts.reader.read(span, out)
     }
 
-    /// Hints that `span` will be read soon. Returns at once, and is cheap to repeat.
-    pub fn read_ahead(&self, span: Span) {
-        self.parts.reader.read_ahead(span);
+    /// Hints that these will be read soon, each once. Returns at once, and is cheap to repeat.
+    pub fn read_ahead(&self, spans: &[Span]) {
+        self.parts.reader.read_ahead(spans);
     }
 
     /// How far ahead the hints of all readers together should reach.
@@ -194,6 +196,14 @@ impl Store {
         self.parts.catalog.read(|contents| {
             contents.usage.range(..).filter_map(|(id, _)| contents.usage.sealed(id)).collect()
         })
+    }
+
+    #[cfg(test)]
+    pub fn open_segment_count(&self) -> usize {
+        let count = |contents: &catalog::Contents| {
+            contents.usage.all_unsealed().filter(|(_, segment)| !segment.is_closed()).count()
+        };
+        self.parts.catalog.read(count)
     }
 
     /// The file data that takes as much space as `bytes` on every member.

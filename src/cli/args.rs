@@ -126,6 +126,21 @@ pub enum Command {
         mount_point: Option<PathBuf>,
     },
 
+    /// Put files in one piece again, so that they are read faster
+    ///
+    /// Moves the parts of each file that are scattered, as after random writes. The files stay in use, and their
+    /// contents, times and inode numbers stay as they are. It needs all members to be here and up to date, and up to
+    /// 16 MiB of free space. Interrupting the command stops it, and loses nothing. Exits with 4 if some files are
+    /// unreadable, which it names.
+    Defragment {
+        /// Print the summary as JSON
+        #[arg(long)]
+        json: bool,
+        /// A file in a mounted pool, or a directory for all the files beneath it
+        #[arg(value_name = "PATH", value_hint = ValueHint::AnyPath, required = true)]
+        paths: Vec<PathBuf>,
+    },
+
     /// Copy the files out of a pool, with no FUSE and without writing to it
     ///
     /// Restores links, holes, modes, owners, times and extended attributes. The pool must not be mounted for

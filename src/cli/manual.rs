@@ -27,7 +27,7 @@ const FILES: Terms = &[
     ("/var/lib/hadafs", "The members of each pool in fstab, for booting without the one that fstab names."),
     (
         "/sys/class/bdi/MAJOR:MINOR/read_ahead_kb",
-        "The kernel's read-ahead for one mount. A daemon that runs as root sets it to 1024 for its own mount.",
+        "The kernel's read-ahead for one mount. A daemon that runs as root sets it to 4096 for its own mount.",
     ),
 ];
 

@@ -166,6 +166,13 @@ pub const TABLE: &[Entry] = &[
         help: "Every change to a directory is durable before it returns.",
         apply: |options, _| set(&mut options.fuse.dirsync, true),
     },
+    Entry {
+        syntax: "writeback_cache, nowriteback_cache",
+        help: "With writeback_cache, the kernel gathers small writes, which is much faster. But they can then stay in \
+               memory for half a minute, a crash can keep later ones and lose earlier ones, and a full pool shows \
+               only at close or fsync. What fsync has acknowledged is as safe as ever. The default is off.",
+        apply: |options, flag| set(&mut options.fuse.writeback_cache, flag == "writeback_cache"),
+    },
 ];
 
 /// Options that are addressed to mount(8) or systemd, or that make no difference to hadafs.

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use super::protocol::{Channel, Hello, Job, MAX_REPLY_BYTES, Reply, Request};
 use super::socket::{Address, own_uid};
 use super::{ClientError, Mount, MountTable, Report};
+use crate::fs::Defragmented;
 use crate::store::Status;
 
 /// How long to wait for each message from the daemon.
@@ -122,6 +123,15 @@ impl Client {
                 Reply::Report(report) => return Ok(*report),
                 other => return Err(rejection(other)),
             }
+        }
+    }
+
+    /// Takes one step. The store's own deadlines bound the wait.
+    pub fn defragment(mut self, files: Vec<u64>, offset: u64) -> Result<Defragmented, ClientError> {
+        self.channel.send(&Request::Defragment { files, offset })?;
+        match self.channel.receive(None)? {
+            Reply::Defragmented(step) => Ok(step),
+            other => Err(rejection(other)),
         }
     }
 

@@ -68,7 +68,7 @@ pub enum ServerError {
     TooManyConnections,
     #[error("bad request: {0}")]
     BadRequest(io::Error),
-    #[error("{limit} rebuilds, scrubs or replacements are waiting already")]
+    #[error("{limit} rebuilds, scrubs or other jobs are waiting already")]
     TooManyJobs { limit: usize },
     #[error("cannot start a thread: {0}")]
     NoThread(io::Error),

@@ -1,4 +1,4 @@
-//! Running the rebuilds, scrubs, replacements and changes that clients ask for.
+//! Running the rebuilds, scrubs and other jobs that clients ask for.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam_channel::RecvTimeoutError;
 
 use super::{Job, Reach, Report, ServerError, Wording};
-use crate::fs::Fs;
+use crate::fs::{Defragmented, Fs, Ino};
 use crate::store::{self, Change, Forecast, Status};
 
 /// Well below the limit on connections, so that `status` can still connect.
@@ -29,8 +29,21 @@ impl Jobs {
 
     /// Runs `job` to its end. Meanwhile calls `on_progress` at intervals, until that returns false.
     pub fn run(&self, job: &Job, on_progress: impl FnMut(Status) -> bool) -> Result<Report, ServerError> {
+        self.counted(|| self.run_on_thread(job, on_progress))
+    }
+
+    pub fn defragment(&self, files: &[u64], offset: u64) -> Result<Defragmented, ServerError> {
+        let files: Vec<_> = files.iter().copied().map(Ino).collect();
+        let step = || {
+            let step = self.fs.defragmenter().step(&files, offset)?;
+            if step.done_files == files.len() { self.fs.store().commit().map(|()| step) } else { Ok(step) }
+        };
+        self.counted(|| step().map_err(ServerError::Store))
+    }
+
+    fn counted<T>(&self, job: impl FnOnce() -> Result<T, ServerError>) -> Result<T, ServerError> {
         let outcome = if self.running.fetch_add(1, Ordering::Relaxed) < MAX_JOBS {
-            self.run_on_thread(job, on_progress)
+            job()
         } else {
             Err(ServerError::TooManyJobs { limit: MAX_JOBS })
         };

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Report;
+use crate::fs::Defragmented;
 use crate::store::{Change, Status};
 
 /// Room for the longest paths of as many members as can be added, at four characters a byte.
@@ -58,6 +59,11 @@ pub enum Reach {
 pub enum Request {
     Status,
     Run(Job),
+    /// One step of the work on these inodes, from an offset in the first. The last step commits.
+    Defragment {
+        files: Vec<u64>,
+        offset: u64,
+    },
     /// The client is about to unmount, so the daemon must keep the connection open with no timeout. A client that
     /// connected only after unmounting might find the daemon gone, and never learn whether the last commit worked.
     Hold,
@@ -73,6 +79,7 @@ pub enum Reply {
     Hello(Hello),
     Progress(Box<Status>),
     Report(Box<Report>),
+    Defragmented(Defragmented),
     /// The pool is closed, and this was its last state.
     Closed(Box<Status>),
     /// All is committed, but the pool is still in use: at this mount point, if it has one.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::jobs::Jobs;
 use super::lifecycle::Lifecycle;
-use super::protocol::{Channel, Hello, Job, MAX_REQUEST_BYTES, Reply, Request};
+use super::protocol::{Channel, Hello, MAX_REQUEST_BYTES, Reply, Request};
 use super::reporter::Reporter;
 use super::socket::{self, Listener};
 use super::{LostWrites, Mount, MountTable, Report, SaveError, ServerError, Wording};
@@ -134,7 +134,13 @@ impl Server {
         }
         let reply = match request {
             Ok(Request::Status | Request::Hold) => self.report_reply(self.reporter.report()),
-            Ok(Request::Run(job)) => self.run(&job, channel),
+            Ok(Request::Run(job)) => {
+                let show = |status| channel.send(&Reply::Progress(Box::new(status))).is_ok();
+                self.job_reply(self.jobs.run(&job, show).map(|report| self.report_reply(report)))
+            }
+            Ok(Request::Defragment { files, offset }) => {
+                self.job_reply(self.jobs.defragment(&files, offset).map(Reply::Defragmented))
+            }
             Ok(Request::Release { insist }) => self.release(insist)?,
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 self.error_reply(&ServerError::BadRequest(error))
@@ -170,9 +176,9 @@ impl Server {
         }
     }
 
-    fn run(&self, job: &Job, channel: &mut Channel) -> Reply {
-        match self.jobs.run(job, |status| channel.send(&Reply::Progress(Box::new(status))).is_ok()) {
-            Ok(report) => self.report_reply(report),
+    fn job_reply(&self, outcome: Result<Reply, ServerError>) -> Reply {
+        match outcome {
+            Ok(reply) => reply,
             Err(ServerError::Store(_)) if self.lifecycle.is_closing() => {
                 self.error_reply(&ServerError::Unmounted)
             }

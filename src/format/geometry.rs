@@ -70,6 +70,12 @@ impl Geometry {
         self.with_rows_of(needed.max(self.row_bytes))
     }
 
+    /// Shortens the rows by whole cells until it holds no more than `limit_bytes`, or they have only one.
+    pub fn limited_to(self, limit_bytes: usize) -> Self {
+        let cells = (limit_bytes / (self.data_shards * self.rows * CELL_BYTES)).max(1);
+        self.with_rows_of(self.row_bytes.min(cells * CELL_BYTES))
+    }
+
     pub fn with_rows_of(self, row_bytes: usize) -> Self {
         Self { row_bytes, ..self }
     }

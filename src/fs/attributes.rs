@@ -90,7 +90,7 @@ impl Attributes {
         inode.gid = change.gid.unwrap_or(inode.gid);
         inode.atime = change.atime.map_or(inode.atime, resolve);
         inode.mtime = change.mtime.map_or(inode.mtime, resolve);
-        inode.ctime = now;
+        inode.ctime = change.ctime.map_or(now, Into::into);
         edit.save(&inode);
         self.metadata.apply(edit)?;
         if change.size == Some(0) {

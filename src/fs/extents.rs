@@ -19,10 +19,10 @@ use super::owners::Owners;
 use crate::format::fs::key::{self, Parsed};
 use crate::format::fs::{Extent, Inode};
 use crate::format::{SegmentId, Span};
-use crate::store::{self, Transaction};
+use crate::store::{self, Transaction, WriterId};
 
 /// The store reads and verifies this much at a time, so an aligned block of a file costs one read, not two.
-const CELL_BYTES: usize = 4096;
+pub const CELL_BYTES: usize = 4096;
 /// Smaller files are read whole, and are packed tight.
 const ALIGNED_FROM_BYTES: u64 = 256 << 10;
 /// At most one byte of padding is written for this many bytes of data.
@@ -162,7 +162,7 @@ impl Extents {
 
     /// Stores `data` in place of `displaced`, and applies that together with `edit`.
     pub fn write(&self, mut edit: Edit, ino: Ino, displaced: &Displaced, data: &[u8]) -> store::Result<()> {
-        let mut transaction = self.metadata.begin()?;
+        let mut transaction = self.metadata.begin()?.for_writer(WriterId(ino.0), data.len());
         let padding = self.padding(transaction.offset(), &displaced.range);
         edit.released.extend(transaction.append(padding));
         let spans = transaction.append(data);

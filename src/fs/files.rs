@@ -15,7 +15,7 @@ use super::read_ahead::ReadAhead;
 use super::remover::Remover;
 use super::space::{ENTRY_BYTES, Space};
 use super::xattrs::Xattrs;
-use super::{Allocate, Ino, Kind, MAX_FILE_BYTES, Result, SetId};
+use super::{Allocate, Ino, Kind, MAX_FILE_BYTES, Result, SetId, Times};
 use crate::format::fs::Inode;
 use crate::store;
 
@@ -92,11 +92,18 @@ impl Files {
 
     /// Writes all of `data` at `offset`, or nothing.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], set_id: SetId) -> Result<()> {
-        self.write_data(ino, offset, data, Some(set_id))
+        self.write_data(ino, offset, data, Some(set_id), Times::Now)
     }
 
     /// [`Self::write`], where with no `set_id` the file keeps all its privileges.
-    pub(super) fn write_data(&self, ino: Ino, offset: u64, data: &[u8], set_id: Option<SetId>) -> Result<()> {
+    pub(super) fn write_data(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        set_id: Option<SetId>,
+        times: Times,
+    ) -> Result<()> {
         if data.is_empty() {
             return Ok(());
         }
@@ -110,7 +117,9 @@ impl Files {
         }
         inode.stored_bytes = inode.stored_bytes.saturating_sub(displaced.bytes()) + data.len() as u64;
         inode.size = inode.size.max(range.end);
-        inode.modified(now());
+        if times == Times::Now {
+            inode.modified(now());
+        }
         edit.save(&inode);
         self.extents.write(edit, ino, &displaced, data)?;
         self.activity.note_work(data.len());

@@ -13,7 +13,7 @@ use super::cleaner::{self, Cleaner, Pace};
 use super::metadata::Metadata;
 use super::owners::Owners;
 use super::remover::Remover;
-use crate::store::{Error, Need, Result};
+use crate::store::{Error, Lease, Need, Result};
 
 /// Roughly what the keys and values of one operation take in the index, names and attribute values aside.
 pub const ENTRY_BYTES: usize = 128;
@@ -22,6 +22,9 @@ const MAX_FRUITLESS_ROUNDS: u32 = 3;
 /// A round that frees dead bytes may gain less than the journal and the index take meanwhile. This many in a row
 /// suggest that another program takes the room.
 const MAX_UNREWARDED_ROUNDS: u32 = 24;
+
+/// With this much to spare, the free space is not worked out anew for each operation.
+const AMPLE_BYTES: u64 = 256 << 20;
 
 /// Space that is promised to an operation until this is dropped.
 pub struct Admission<'a> {
@@ -42,6 +45,7 @@ pub struct Space {
     cleaner: Arc<Cleaner>,
     /// Space promised to operations that are under way.
     admitted_bytes: AtomicU64,
+    ample: Lease,
 }
 
 impl Space {
@@ -57,6 +61,7 @@ impl Space {
             remover: remover.clone(),
             cleaner: cleaner.clone(),
             admitted_bytes: AtomicU64::new(0),
+            ample: Lease::new(metadata.store().options()),
         })
     }
 
@@ -95,8 +100,15 @@ impl Space {
     fn try_admit(&self, bytes: u64) -> Option<Admission<'_>> {
         let admitted_bytes = self.admitted_bytes.fetch_add(bytes, Relaxed) + bytes;
         let admission = Admission { admitted_bytes: &self.admitted_bytes, bytes };
-        (admitted_bytes + self.checkpoint_bytes() <= self.metadata.store().space().free_bytes)
-            .then_some(admission)
+        if self.ample.is_valid() {
+            return Some(admission);
+        }
+        let spare_bytes =
+            self.metadata.store().space().free_bytes.checked_sub(admitted_bytes + self.checkpoint_bytes())?;
+        if spare_bytes >= AMPLE_BYTES {
+            self.ample.renew();
+        }
+        Some(admission)
     }
 
     /// Cleans for as long as that gains space, and checkpoints when it does not.

@@ -1,5 +1,6 @@
 //! Tests of the filesystem on the real index and store, and what they share.
 
+mod layout;
 mod model;
 mod random;
 mod semantics;

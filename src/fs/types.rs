@@ -44,6 +44,8 @@ pub struct AttrChange {
     pub size: Option<u64>,
     pub atime: Option<NewTime>,
     pub mtime: Option<NewTime>,
+    /// Only a kernel with a writeback cache gives it, since that keeps the time itself.
+    pub ctime: Option<SystemTime>,
     pub set_id: SetId,
 }
 
@@ -61,6 +63,14 @@ pub enum SetId {
     #[default]
     Keep,
     Clear,
+}
+
+/// What a write does to a file's modification and change times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Times {
+    Now,
+    /// They stay. The kernel sends them apart from the data, and perhaps before it.
+    SetByKernel,
 }
 
 /// When a read updates the access time.

@@ -1,4 +1,4 @@
-//! Writes of pages from shared mappings, which the kernel sends long after a program stored to them.
+//! Writes of pages from shared mappings or the kernel's writeback cache, which come long after a program changed them.
 //!
 //! If one is refused, the kernel drops it, and the program hears of that only if it syncs the file. So each
 //! refusal is logged and remembered, until the file is emptied or deleted or the pool is closed.
@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::directories::Directories;
 use super::files::Files;
 use super::inodes::Inodes;
-use super::{Error, Ino, Result};
+use super::{Error, Ino, Result, Times};
 
 /// Refusals for further files are only added up.
 const MAX_REMEMBERED_FILES: usize = 1024;
@@ -72,9 +72,9 @@ impl Writebacks {
     }
 
     /// [`Files::write`] for mapped pages. The file keeps its privileges, which may be newer than the bytes.
-    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], times: Times) -> Result<()> {
         self.state.lock().running += 1;
-        let outcome = self.files.write_data(ino, offset, data, None);
+        let outcome = self.files.write_data(ino, offset, data, None, times);
         let mut state = self.state.lock();
         state.running -= 1;
         state.last_ended = Some(Instant::now());

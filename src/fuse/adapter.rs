@@ -1,6 +1,6 @@
 //! The handlers of the kernel's requests, each one call on the filesystem.
 //!
-//! The kernel's write-back cache is off, so ENOSPC reaches the writer; only mapped pages are written later. Open
+//! The kernel's writeback cache is off unless asked for, so ENOSPC reaches the writer; only mapped pages come later. Open
 //! files need no state, since an inode lives as long as the kernel has a reference to it. So we decline CREATE,
 //! FLUSH and, where that is safe, OPEN. The kernel then stops sending them, keeps its cached pages, and makes files
 //! with MKNOD. It handles file locks itself.
@@ -15,14 +15,16 @@ use std::time::SystemTime;
 use fuser::*;
 use parking_lot::Mutex;
 
-use super::convert::{self, BLOCK_BYTES, file_attr, is_root, new_node, set_id};
+use super::caller::{is_in_group, is_root};
+use super::convert::{self, BLOCK_BYTES, new_node, set_id};
 use super::holes::{Holes, Sought};
 use super::kernel::Kernel;
+use super::listeners::Listeners;
 use super::listing::Listings;
 use super::policy::Policy;
 use super::privileges::Privileges;
 use super::replies::{GENERATION, Replies};
-use super::{MountOptions, features};
+use super::{MountOptions, copying, features};
 use crate::fs::{
     self, ACCESS_ACL, Atime, AttrChange, CAPABILITIES_XATTR, DirEntry, Fs, Ino, Kind, MAX_NAME_BYTES, NewNode,
 };
@@ -31,6 +33,9 @@ use crate::fs::{
 const DIRENT_BYTES: usize = 32;
 const DIRENT_PLUS_BYTES: usize = 160;
 
+/// A larger read or write takes long enough for another thread to be worth waking.
+const MAX_SHORT_BYTES: usize = 64 << 10;
+
 pub struct Adapter {
     fs: Arc<Fs>,
     replies: Replies,
@@ -38,19 +43,27 @@ pub struct Adapter {
     listings: Listings,
     privileges: Privileges,
     holes: Arc<Holes>,
+    listeners: Listeners,
     /// At most one for each thread. A stack, so that the next read gets one that is in the CPU's cache.
     read_buffers: Mutex<Vec<Vec<u8>>>,
     needs_open: bool,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, options: &MountOptions, kernel: Kernel) -> Adapter {
+    pub fn new(
+        fs: Arc<Fs>,
+        holes: Arc<Holes>,
+        listeners: Listeners,
+        options: &MountOptions,
+        kernel: Kernel,
+    ) -> Adapter {
         Adapter {
             replies: Replies::new(options),
             policy: Policy::new(fs.clone(), options.clone()),
             listings: Listings::new(fs.clone()),
             privileges: Privileges::new(fs.clone(), kernel),
             holes,
+            listeners,
             read_buffers: Mutex::default(),
             // Under `allow_root` the kernel lets everybody in, and fuser keeps other users out by refusing OPEN.
             needs_open: options.is_for_root_and_owner() || !kernel.can_skip_open(),
@@ -59,6 +72,7 @@ impl Adapter {
     }
 
     fn make(&self, request: &Request, reply: ReplyEntry, directory: INodeNo, name: &OsStr, node: NewNode) {
+        let _turn = self.listeners.short(request);
         let node = self.privileges.without_forbidden_set_gid(request, directory, node);
         let made = self
             .policy
@@ -76,10 +90,11 @@ impl Adapter {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        features::negotiate(config)
+        features::negotiate(config, self.policy.has_writeback_cache())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.listeners.short(request);
         self.replies.entry(reply, parent, self.fs.pins().pin_name(Ino(parent.0), name));
     }
 
@@ -87,23 +102,25 @@ impl Filesystem for Adapter {
         self.fs.pins().unpin(Ino(ino.0), lookups);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.listeners.short(request);
         self.replies.attr(reply, ino, self.fs.attributes().get(Ino(ino.0)));
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _turn = self.listeners.short(request);
         match self.fs.attributes().get(Ino(ino.0)) {
             Ok(attr) => reply.statx(
                 &self.replies.attr_ttl(&attr),
-                &StatxAttr { btime: Some(attr.btime), ..file_attr(&attr).into() },
+                &StatxAttr { btime: Some(attr.btime), ..self.replies.file_attr(&attr).into() },
             ),
             Err(error) => reply.error(self.replies.errno(ino, &error)),
         }
@@ -119,7 +136,7 @@ impl Filesystem for Adapter {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
+        ctime: Option<SystemTime>,
         _: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
@@ -128,6 +145,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.listeners.short(request);
         let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
         let follows_removal = self.privileges.take_capability_removal(request, ino);
         let clears_set_id = match is_empty
@@ -144,12 +162,14 @@ impl Filesystem for Adapter {
             size,
             atime: atime.map(convert::new_time),
             mtime: mtime.map(convert::new_time),
+            ctime,
             set_id: set_id(clears_set_id),
         };
         self.replies.attr(reply, ino, self.policy.synced(self.fs.attributes().set(Ino(ino.0), &change)));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.listeners.short(request);
         match self
             .fs
             .names()
@@ -231,7 +251,7 @@ impl Filesystem for Adapter {
         match node.and_then(|node| self.fs.names().create_unnamed(Ino(parent.0), &node)) {
             Ok(attr) => reply.created(
                 &self.replies.attr_ttl(&attr),
-                &file_attr(&attr),
+                &self.replies.file_attr(&attr),
                 GENERATION,
                 FileHandle(0),
                 flags,
@@ -245,7 +265,8 @@ impl Filesystem for Adapter {
         self.replies.entry(reply, parent, linked.and_then(|()| self.fs.pins().pin(Ino(ino.0))).map(Some));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.listeners.short(request);
         self.replies.empty(
             reply,
             parent,
@@ -253,7 +274,8 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.listeners.short(request);
         self.replies.empty(
             reply,
             parent,
@@ -263,7 +285,7 @@ impl Filesystem for Adapter {
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -272,6 +294,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.listeners.short(request);
         let (from, to) = ((Ino(parent.0), name), (Ino(new_parent.0), new_name));
         let renamed = convert::rename_mode(flags).and_then(|mode| self.fs.names().rename(from, to, mode));
         self.replies.empty(reply, parent, self.policy.synced_names(renamed));
@@ -279,7 +302,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -288,6 +311,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        // A caller can have many reads under way.
+        let is_alone = size as usize <= MAX_SHORT_BYTES && !self.listeners.is_request_waiting();
+        let _turn = if is_alone { self.listeners.short(request) } else { self.listeners.long() };
         let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
         buffer.resize(buffer.len().max(size as usize), 0);
         let read = self.fs.files().read(Ino(ino.0), offset, &mut buffer[..size as usize]);
@@ -300,7 +326,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -310,8 +336,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.fs.writebacks().write(Ino(ino.0), offset, data)
+        let is_writeback = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let is_short = data.len() <= MAX_SHORT_BYTES && !is_writeback;
+        let _turn = if is_short { self.listeners.short(request) } else { self.listeners.long() };
+        let written = if is_writeback {
+            self.fs.writebacks().write(Ino(ino.0), offset, data, self.policy.writeback_times())
         } else {
             self.fs.files().write(
                 Ino(ino.0),
@@ -326,15 +355,40 @@ impl Filesystem for Adapter {
         }
     }
 
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let _turn = self.listeners.long();
+        let copied =
+            copying::copy(&self.fs, request, (Ino(from.0), from_offset), (Ino(to.0), to_offset), len);
+        match self.policy.synced(copied) {
+            Ok(len) => reply.written(len as u32),
+            Err(error) => reply.error(self.replies.errno(from, &error)),
+        }
+    }
+
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.listeners.long();
         self.replies.empty(reply, ino, self.fs.sync());
     }
 
     fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.listeners.long();
         self.replies.empty(reply, ino, self.fs.sync());
     }
 
     fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.listeners.long();
         self.replies.empty(reply, ino, self.fs.sync());
     }
 
@@ -365,7 +419,8 @@ impl Filesystem for Adapter {
         self.holes.seek(Ino(ino.0), offset as u64, sought, move |found| replies.offset(reply, ino, found));
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.listeners.short(request);
         reply.opened(self.listings.open(self.policy.atime(flags.0)), FopenFlags::empty());
     }
 
@@ -389,12 +444,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.listeners.short(request);
         let entries = self.page(ino, handle, offset, reply.remaining_capacity() / DIRENT_PLUS_BYTES);
         match entries
             .and_then(|entries| self.listings.fill_plus(&self.replies, &mut reply, Ino(ino.0), &entries))
@@ -431,13 +487,14 @@ impl Filesystem for Adapter {
             // Like chmod, an ACL set by somebody outside the file's group clears its set-group-ID bit.
             let is_outsider = name.as_bytes() == ACCESS_ACL
                 && !is_root(request)
-                && !convert::is_in_group(request, self.fs.attributes().get(Ino(ino.0))?.gid);
+                && !is_in_group(request, self.fs.attributes().get(Ino(ino.0))?.gid);
             self.fs.xattrs().set(Ino(ino.0), name, value, convert::xattr_mode(flags)?, set_id(is_outsider))
         };
         self.replies.empty(reply, ino, self.policy.synced(set()));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.listeners.short(request);
         self.replies.xattr(reply, ino, size, self.fs.xattrs().get(Ino(ino.0), name));
     }
 
@@ -457,7 +514,8 @@ impl Filesystem for Adapter {
         self.replies.empty(reply, ino, self.policy.synced(self.fs.xattrs().remove(Ino(ino.0), name)));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.listeners.short(request);
         if self.needs_open {
             reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
         } else {
@@ -509,22 +567,6 @@ impl Filesystem for Adapter {
         _: PollEvents,
         _: PollFlags,
         reply: ReplyPoll,
-    ) {
-        reply.error(Errno::ENOSYS);
-    }
-
-    fn copy_file_range(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        _: u64,
-        _: INodeNo,
-        _: FileHandle,
-        _: u64,
-        _: u64,
-        _: CopyFileRangeFlags,
-        reply: ReplyWrite,
     ) {
         reply.error(Errno::ENOSYS);
     }

@@ -1,17 +1,18 @@
 //! Conversions between the kernel's types and the filesystem's.
 
-use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, Request, TimeOrNow};
+use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, TimeOrNow};
 use rustix::io::Errno;
 
 use crate::fs::{Allocate, Attr, Kind, NewNode, NewTime, RenameMode, Result, SetId, XattrMode};
 
 pub const BLOCK_BYTES: u32 = 4096;
 
-pub fn file_attr(attr: &Attr) -> FileAttr {
+/// With `may_lag`, the kernel may know the file to be longer.
+pub fn file_attr(attr: &Attr, may_lag: bool) -> FileAttr {
     FileAttr {
         ino: INodeNo(attr.ino.0),
         size: attr.size,
-        blocks: sectors(attr),
+        blocks: sectors(attr, may_lag),
         atime: attr.atime,
         mtime: attr.mtime,
         ctime: attr.ctime,
@@ -27,10 +28,10 @@ pub fn file_attr(attr: &Attr) -> FileAttr {
     }
 }
 
-/// A file that seems to be all hole may have mapped pages that the kernel has not written back. `tar --sparse`
+/// A file that seems to be all hole may have pages that the kernel has not written back. `tar --sparse`
 /// would store zeros for it unread, so it gets one sector.
-fn sectors(attr: &Attr) -> u64 {
-    attr.stored_bytes.div_ceil(512).max((attr.kind == Kind::File && attr.size > 0).into())
+fn sectors(attr: &Attr, may_lag: bool) -> u64 {
+    attr.stored_bytes.div_ceil(512).max((attr.kind == Kind::File && (attr.size > 0 || may_lag)).into())
 }
 
 /// The answer to a lookup that lets the kernel remember that a name is not there.
@@ -109,19 +110,4 @@ pub fn allocate_mode(mode: i32) -> Result<Allocate> {
         // Not ENOSYS, which would turn off the other modes too.
         _ => Err(Errno::OPNOTSUPP.into()),
     }
-}
-
-/// A request does not carry the caller's capabilities, so root counts as having all and others none.
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// A request carries only the caller's first group. The others are read from /proc, if it is readable.
-pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid)
-        || std::fs::read(format!("/proc/{}/status", request.pid())).is_ok_and(|status| {
-            let status = String::from_utf8_lossy(&status);
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-            groups.is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-        })
 }

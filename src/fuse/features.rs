@@ -23,7 +23,7 @@ const CAPABILITIES: [InitFlags; 7] = [
 /// Read-ahead and page writeback that the kernel may have waiting.
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 
-pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+pub fn negotiate(config: &mut KernelConfig, wants_writeback_cache: bool) -> io::Result<()> {
     for capability in CAPABILITIES {
         if config.add_capabilities(capability).is_err() {
             log::info!("this kernel's FUSE lacks {capability:?}");
@@ -33,6 +33,9 @@ pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
         return Err(io::Error::other("this kernel's FUSE is too old"));
     }
     let refused = |what| io::Error::other(format!("FUSE refused the {what}"));
+    if wants_writeback_cache {
+        config.add_capabilities(InitFlags::FUSE_WRITEBACK_CACHE).map_err(|_| refused("writeback cache"))?;
+    }
     config.set_max_write(MAX_REQUEST_BYTES).map_err(|_| refused("size of writes"))?;
     config.set_max_background(MAX_BACKGROUND_REQUESTS).map_err(|_| refused("length of the queue"))?;
     Ok(())

@@ -12,8 +12,9 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, Notifier};
 use rustix::io::Errno;
 
+use super::MountOptions;
 use super::convert::BLOCK_BYTES;
-use crate::fs::{Fs, Ino, Result};
+use crate::fs::{Fs, Ino, MAX_FILE_BYTES, Result};
 use crate::member::Workers;
 use crate::store;
 
@@ -29,13 +30,20 @@ pub enum Sought {
 pub struct Holes {
     fs: Arc<Fs>,
     kernel: OnceLock<Notifier>,
+    /// With the writeback cache, the kernel may hold pages beyond the size that we know.
+    may_lag: bool,
     /// A search waits for the kernel's writes, so it must not hold a thread that could serve them.
     workers: Workers,
 }
 
 impl Holes {
-    pub fn new(fs: Arc<Fs>) -> Arc<Holes> {
-        Arc::new(Holes { fs, kernel: OnceLock::new(), workers: Workers::new("seek", THREADS) })
+    pub fn new(fs: Arc<Fs>, options: &MountOptions) -> Arc<Holes> {
+        Arc::new(Holes {
+            fs,
+            kernel: OnceLock::new(),
+            may_lag: options.writeback_cache,
+            workers: Workers::new("seek", THREADS),
+        })
     }
 
     /// Call it before serving any request.
@@ -52,11 +60,18 @@ impl Holes {
     ) {
         let holes = self.clone();
         self.workers.submit(move || {
-            reply(match sought {
+            reply(holes.catch_up(ino).and_then(|()| match sought {
                 Sought::Data => holes.next_data(ino, offset),
                 Sought::Hole => holes.next_hole(ino, offset),
-            })
+            }))
         });
+    }
+
+    fn catch_up(&self, ino: Ino) -> Result<()> {
+        if !self.may_lag {
+            return Ok(());
+        }
+        self.write_back(ino, block_start(self.fs.attributes().get(ino)?.size)..MAX_FILE_BYTES)
     }
 
     fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {

@@ -12,7 +12,6 @@ use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::convert;
 use super::replies::{GENERATION, Replies};
 use crate::fs::{Atime, Attr, DirEntry, Fs, Ino, Kind, Position, Result};
 
@@ -93,14 +92,8 @@ impl Listings {
                 Err(error) => return Err(error),
             };
             let (ttl, next) = (replies.attr_ttl(&attr), entry.position.next().0);
-            if reply.add(
-                INodeNo(entry.ino.0),
-                next,
-                &entry.name,
-                &ttl,
-                &convert::file_attr(&attr),
-                GENERATION,
-            ) {
+            if reply.add(INodeNo(entry.ino.0), next, &entry.name, &ttl, &replies.file_attr(&attr), GENERATION)
+            {
                 self.fs.pins().unpin(entry.ino, is_pinned.into());
                 break;
             }

@@ -1,11 +1,11 @@
-//! The mount options that the kernel leaves to the filesystem: `sync`, `dirsync` and access times.
+//! The mount options that the kernel leaves to the filesystem: `sync`, `dirsync` and a file's times.
 
 use std::sync::Arc;
 
 use fuser::INodeNo;
 
 use super::MountOptions;
-use crate::fs::{Atime, Fs, Ino, Result};
+use crate::fs::{Atime, Fs, Ino, Result, Times};
 
 pub struct Policy {
     fs: Arc<Fs>,
@@ -29,6 +29,15 @@ impl Policy {
         } else {
             self.synced(outcome)
         }
+    }
+
+    pub fn has_writeback_cache(&self) -> bool {
+        self.options.writeback_cache
+    }
+
+    /// Who sets a file's times when the kernel writes back its pages.
+    pub fn writeback_times(&self) -> Times {
+        if self.options.writeback_cache { Times::SetByKernel } else { Times::Now }
     }
 
     /// The rule for access times under these flags of `open`.

@@ -7,7 +7,7 @@ use fuser::{INodeNo, Request};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::convert::{is_in_group, is_root};
+use super::caller::{is_in_group, is_root};
 use super::kernel::Kernel;
 use crate::fs::{Fs, Ino, Kind, NewNode, Result};
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fuser::{Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyXattr};
+use fuser::{FileAttr, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyXattr};
 use parking_lot::Mutex;
 
 use super::{MountOptions, convert};
@@ -20,6 +20,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Replies {
     /// How long the kernel may cache a name.
     ttl: Duration,
+    has_writeback_cache: bool,
     /// When an I/O error was last logged.
     last_logged: Arc<Mutex<Option<Instant>>>,
 }
@@ -29,7 +30,11 @@ impl Replies {
         // Under `sync` or `dirsync` a change can take effect and then fail to commit. The kernel gets an error and
         // assumes that nothing changed, so it must not cache.
         let ttl = if options.sync || options.dirsync { Duration::ZERO } else { TTL };
-        Replies { ttl, last_logged: Arc::default() }
+        Replies { ttl, has_writeback_cache: options.writeback_cache, last_logged: Arc::default() }
+    }
+
+    pub fn file_attr(&self, attr: &Attr) -> FileAttr {
+        convert::file_attr(attr, self.has_writeback_cache)
     }
 
     /// The one place where an error becomes a number, and so where its cause is logged.
@@ -61,7 +66,7 @@ impl Replies {
 
     pub fn attr(&self, reply: ReplyAttr, ino: INodeNo, attr: Result<Attr>) {
         match attr {
-            Ok(attr) => reply.attr(&self.attr_ttl(&attr), &convert::file_attr(&attr)),
+            Ok(attr) => reply.attr(&self.attr_ttl(&attr), &self.file_attr(&attr)),
             Err(error) => reply.error(self.errno(ino, &error)),
         }
     }
@@ -76,12 +81,9 @@ impl Replies {
     /// Replies with an inode that has been pinned for the kernel, or with the absence of one.
     pub fn entry(&self, reply: ReplyEntry, directory: INodeNo, pinned: Result<Option<Attr>>) {
         match pinned {
-            Ok(Some(attr)) => reply.entry_with_ttls(
-                &self.attr_ttl(&attr),
-                &self.ttl,
-                &convert::file_attr(&attr),
-                GENERATION,
-            ),
+            Ok(Some(attr)) => {
+                reply.entry_with_ttls(&self.attr_ttl(&attr), &self.ttl, &self.file_attr(&attr), GENERATION)
+            }
             Ok(None) => reply.entry(&self.ttl, &convert::absent(), GENERATION),
             Err(error) => reply.error(self.errno(directory, &error)),
         }

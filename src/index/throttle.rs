@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::checkpoint::Checkpointer;
 use super::layers::Layers;
-use crate::store::{Error, Result, Store};
+use crate::store::{Error, Lease, Result, Store};
 
 /// Each change pauses this long while a checkpoint catches up, so that no single change has a long wait.
 const THROTTLE_PAUSE: Duration = Duration::from_millis(1);
@@ -17,6 +17,7 @@ pub struct Throttle {
     layers: Arc<Layers>,
     checkpointer: Arc<Checkpointer>,
     budget: Budget,
+    no_pressure: Lease,
 }
 
 impl Throttle {
@@ -26,7 +27,13 @@ impl Throttle {
         checkpointer: &Arc<Checkpointer>,
         budget: Budget,
     ) -> Throttle {
-        Throttle { store: store.clone(), layers: layers.clone(), checkpointer: checkpointer.clone(), budget }
+        Throttle {
+            store: store.clone(),
+            layers: layers.clone(),
+            checkpointer: checkpointer.clone(),
+            budget,
+            no_pressure: Lease::new(store.options()),
+        }
     }
 
     pub fn has_room(&self) -> bool {
@@ -34,11 +41,15 @@ impl Throttle {
     }
 
     pub fn wait_for_room(&self) -> Result<()> {
+        if self.no_pressure.is_valid() {
+            return Ok(());
+        }
         self.store.throttle().wait_for_room()?;
         if self.store.throttle().is_starved() {
             return unless_full(self.save_within_ballast());
         }
-        if self.store.throttle().is_journal_outgrowing_reserve() {
+        let is_journal_long = self.store.throttle().is_journal_outgrowing_reserve();
+        if is_journal_long {
             let is_needed =
                 |last_failed: bool| self.store.throttle().is_journal_outgrowing_reserve() && !last_failed;
             unless_full(self.checkpointer.checkpoint_if(is_needed))?;
@@ -51,6 +62,8 @@ impl Throttle {
         }
         if unsaved_bytes >= self.budget.throttle_bytes && self.store.options().background {
             thread::sleep(THROTTLE_PAUSE);
+        } else if !is_journal_long && self.store.throttle().has_large_reserve() {
+            self.no_pressure.renew();
         }
         Ok(())
     }

@@ -5,8 +5,9 @@
 
 use std::ops::{Deref, DerefMut};
 
-use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
+
+use super::slab::{self, Piece};
 
 pub const PAGE_BYTES: usize = 4096;
 /// Below this the allocator recycles memory well enough.
@@ -19,15 +20,15 @@ static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { spare: Vec::new(), used
 
 struct Mappings {
     /// Oldest first.
-    spare: Vec<MmapMut>,
+    spare: Vec<Piece>,
     used_bytes: usize,
 }
 
 impl Mappings {
     /// Takes out the oldest spares until the rest fit. The caller unmaps them, outside the lock.
-    fn trim_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
+    fn trim_to(&mut self, limit_bytes: usize) -> Vec<Piece> {
         let mut spare_bytes: usize = self.spare.iter().map(|map| map.len()).sum();
-        let is_surplus = |map: &&MmapMut| {
+        let is_surplus = |map: &&Piece| {
             let is_over = spare_bytes > limit_bytes;
             spare_bytes -= map.len();
             is_over
@@ -44,7 +45,7 @@ pub struct Buffer {
 
 enum Memory {
     Heap { bytes: Vec<u8>, start: usize },
-    Mapped(MmapMut),
+    Mapped(Piece),
 }
 
 impl Buffer {
@@ -63,9 +64,9 @@ impl Buffer {
         let room_bytes = MAX_MAPPED_BYTES.saturating_sub(mappings.used_bytes);
         let surplus = mappings.trim_to(room_bytes);
         drop((mappings, surplus));
-        let map = MmapMut::map_anon(capacity).expect("out of memory");
-        // Only a hint, which kernels without huge pages refuse.
-        map.advise(Advice::HugePage).ok();
+        let mut pieces = slab::map(capacity);
+        let map = pieces.pop().expect("there is at least one");
+        MAPPINGS.lock().spare.append(&mut pieces);
         Self { memory: Memory::Mapped(map), len }
     }
 

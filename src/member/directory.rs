@@ -23,7 +23,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
+use super::Buffer;
 use super::disk::{Access, DirStat, File, Host};
 use super::retry::{self, is_absent};
 use super::survey::{self, Survey};
@@ -254,9 +256,22 @@ impl Directory {
         self.handle.close_reader(name);
     }
 
-    /// Fills `buffer` if the file is open and its bytes are in the page cache.
-    pub fn try_read(&self, name: FileName, buffer: &mut [u8], offset: u64) -> bool {
-        self.handle.reader(name).is_some_and(|file| file.try_read_at(buffer, offset))
+    /// Fills `buffer` if the file is open and its bytes are in the page cache, or get there within `patience`.
+    pub fn try_read(&self, name: FileName, buffer: &mut [u8], offset: u64, patience: Duration) -> bool {
+        self.handle.reader(name).is_some_and(|file| file.try_read_at(buffer, offset, patience))
+    }
+
+    /// Reads a file only so that the kernel caches it.
+    pub fn read_through(&self, name: FileName) -> io::Result<()> {
+        self.handle.call_on(name, |dir, path| {
+            let (file, mut scratch, mut offset) =
+                (dir.open(path, Access::Buffered)?, Buffer::new(256 << 10), 0);
+            while retry::read_fully(&*file, &mut scratch, offset)? == scratch.len() {
+                offset += scratch.len() as u64;
+                note_progress();
+            }
+            Ok(())
+        })
     }
 
     /// Reads a file, or its first `limit_bytes`.

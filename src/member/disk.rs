@@ -7,6 +7,7 @@ use std::ffi::OsStr;
 use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// The machine's paths.
 pub trait Host: Send + Sync {
@@ -62,8 +63,8 @@ pub trait Dir: Send + Sync {
 /// An open file. It keeps working after it is removed.
 pub trait File: Send + Sync {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
-    /// Fills the whole buffer if that needs no waiting.
-    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
+    /// Fills the whole buffer if the bytes are in the page cache, or get there within `patience`. It never sleeps.
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64, patience: Duration) -> bool;
     fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
     /// Makes contents and length durable, but not the name. After a failure the unsynced bytes may be gone.
     fn sync(&self) -> io::Result<()>;

@@ -15,6 +15,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use rustix::fs::{self, Advice, AtFlags, FileType, Mode, OFlags, StatxAttributes, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
@@ -275,10 +276,21 @@ impl File for PosixFile {
         self.transfer(|| rustix::io::pread(&self.fd, &mut *buffer, offset))
     }
 
-    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
-        let len = buffer.len();
-        rustix::io::preadv2(&self.fd, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
-            == Ok(len)
+    /// The first call that misses starts the read.
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64, patience: Duration) -> bool {
+        let (len, started) = (buffer.len(), Instant::now());
+        loop {
+            match rustix::io::preadv2(
+                &self.fd,
+                &mut [IoSliceMut::new(buffer)],
+                offset,
+                ReadWriteFlags::NOWAIT,
+            ) {
+                // Another thread may have to run on this processor for the read to get anywhere.
+                Err(Errno::AGAIN) if started.elapsed() < patience => std::thread::yield_now(),
+                read => return read == Ok(len),
+            }
+        }
     }
 
     fn write_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {

@@ -1,4 +1,4 @@
-//! A bounded queue served by a bounded number of threads, which start as they are needed.
+//! A bounded queue served by a bounded number of threads, which start as they are needed and end when they are not.
 //!
 //! A thread may be stuck in the kernel for good, so none is ever joined. A job that is long but not stuck says so
 //! with [`note_progress`].
@@ -12,19 +12,20 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const MAX_QUEUED_JOBS: usize = 512;
+/// A thread ends after this long without a job.
+const MAX_IDLE: Duration = Duration::from_secs(2);
 
 type Job = Box<dyn FnOnce() + Send>;
 
 pub struct Workers {
     name: &'static str,
-    max_threads: usize,
     shared: Arc<Shared>,
 }
 
-#[derive(Default)]
 struct Shared {
     state: Mutex<State>,
-    work: Condvar,
+    /// By thread.
+    wakers: Vec<Condvar>,
 }
 
 #[derive(Default)]
@@ -32,6 +33,10 @@ struct State {
     queue: VecDeque<Job>,
     /// By thread.
     running: Vec<Option<Running>>,
+    /// The threads that wait for a job. The last to have run gets the next, so that the others can end.
+    idle: Vec<usize>,
+    /// The numbers that no thread has now.
+    unused: Vec<usize>,
     progressed_at: Option<Instant>,
     stopped: bool,
 }
@@ -76,12 +81,14 @@ fn set_heard_at(at: Option<Instant>) {
 impl Workers {
     /// With no threads, each job runs at once on the thread that submits it.
     pub fn new(name: &'static str, max_threads: usize) -> Self {
-        Self { name, max_threads, shared: Arc::default() }
+        let (running, wakers) = (0..max_threads).map(|_| (None, Condvar::new())).unzip();
+        let state = Mutex::new(State { running, unused: (0..max_threads).collect(), ..State::default() });
+        Self { name, shared: Arc::new(Shared { state, wakers }) }
     }
 
     /// Drops the job if the queue is full, which a caller that waits for it sees as no answer.
     pub fn submit(&self, job: impl FnOnce() + Send + 'static) {
-        if self.max_threads == 0 {
+        if self.shared.wakers.is_empty() {
             return job();
         }
         let mut state = self.shared.state.lock();
@@ -90,17 +97,16 @@ impl Workers {
             return;
         }
         state.queue.push_back(Box::new(job));
-        let threads = state.running.len();
-        let idle = state.running.iter().filter(|job| job.is_none()).count();
-        if idle < state.queue.len() && threads < self.max_threads {
+        if let Some(thread) = state.idle.pop() {
+            drop(state);
+            self.shared.wakers[thread].notify_one();
+        } else if let Some(&thread) = state.unused.last() {
             let shared = self.shared.clone();
-            match thread::Builder::new().name(self.name.into()).spawn(move || shared.serve(threads)) {
-                Ok(_) => state.running.push(None),
+            match thread::Builder::new().name(self.name.into()).spawn(move || shared.serve(thread)) {
+                Ok(_) => _ = state.unused.pop(),
                 Err(error) => log::warn!("cannot start another {} thread: {error}", self.name),
             }
         }
-        drop(state);
-        self.shared.work.notify_one();
     }
 
     /// How long the oldest running job has run, the caller's own aside.
@@ -133,7 +139,7 @@ impl Workers {
 impl Drop for Workers {
     fn drop(&mut self) {
         self.shared.state.lock().stopped = true;
-        self.shared.work.notify_all();
+        self.shared.wakers.iter().for_each(|waker| _ = waker.notify_one());
     }
 }
 
@@ -151,7 +157,13 @@ impl Shared {
             } else if state.stopped {
                 return;
             } else {
-                self.work.wait(&mut state);
+                state.idle.push(thread);
+                let has_timed_out = self.wakers[thread].wait_for(&mut state, MAX_IDLE).timed_out();
+                state.idle.retain(|&other| other != thread);
+                // The last one stays, since starting another can fail.
+                if has_timed_out && state.queue.is_empty() && state.unused.len() + 1 < self.wakers.len() {
+                    return state.unused.push(thread);
+                }
             }
         }
     }

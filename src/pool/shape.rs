@@ -7,6 +7,8 @@ use crate::format::{Geometry, MAX_SEGMENT_BYTES};
 
 /// Longer rows gain nothing more: a hard disk reads this much in well under the time of a seek.
 const MAX_DEFAULT_ROW_BYTES: usize = 256 << 10;
+/// But each shard costs two syncs, so a code with few rows gets longer ones, to reach this.
+const DEFAULT_SHARD_BYTES: usize = 8 << 20;
 const DEFAULT_SEGMENT_BYTES: usize = 64 << 20;
 /// A member should have room for this many shards, so that the cleaner's reserve is a small part of it.
 const MIN_SHARDS_PER_MEMBER: u64 = 100;
@@ -29,7 +31,8 @@ fn default_geometry(code: &Code, member_bytes: u64) -> Geometry {
     let for_memory = DEFAULT_SEGMENT_BYTES / (code.data_shards() * code.rows());
     let for_member =
         (member_bytes / MIN_SHARDS_PER_MEMBER / code.rows() as u64).min(usize::MAX as u64) as usize;
-    let row_bytes = for_memory.min(for_member).clamp(CELL_BYTES, MAX_DEFAULT_ROW_BYTES);
+    let most_bytes = MAX_DEFAULT_ROW_BYTES.max(DEFAULT_SHARD_BYTES / code.rows());
+    let row_bytes = for_memory.min(for_member).clamp(CELL_BYTES, most_bytes);
     Geometry::new(code, row_bytes - row_bytes % CELL_BYTES)
 }
 
@@ -41,7 +44,7 @@ mod tests {
     fn default_segments_suit_the_shape_and_the_members() {
         let row_kib =
             |k, member_bytes| default_geometry(&Code::new(k, 2).unwrap(), member_bytes).row_bytes >> 10;
-        assert_eq!([2, 4, 6, 10].map(|k| row_kib(k, 1 << 40)), [256, 256, 84, 4]);
+        assert_eq!([2, 4, 6, 10].map(|k| row_kib(k, 1 << 40)), [1024, 256, 84, 4]);
         assert_eq!([row_kib(4, 256 << 20), row_kib(4, 0)], [80, 4]);
     }
 }

@@ -6,6 +6,7 @@ mod damage;
 mod doubt;
 mod fetch;
 mod pages;
+mod scatter;
 mod shards;
 mod stripe;
 mod witnesses;
@@ -20,7 +21,7 @@ use super::catalog::Catalog;
 use crate::error::{Error, Result, Unreadable};
 use crate::format::{SegmentId, Span};
 use crate::pool::Pool;
-use ahead::ReadAhead;
+use ahead::{LOAD_BYTES, ReadAhead};
 pub use cells::{Basis, Cells};
 pub use damage::{Damage, Hindrance};
 pub use pages::{PageReader, read_page_copy};
@@ -66,13 +67,14 @@ impl Reader {
         if span.offsets().end > sealed.ok_or(Error::Freed)?.capacity_bytes() {
             return Err(outside());
         }
-        let mut done = 0;
-        for offsets in ahead::split(span.offsets()) {
-            let out = &mut out[done..][..offsets.len()];
-            done += offsets.len();
-            if !self.ahead.read(span.segment, offsets.clone(), out) {
-                self.read_from_members(span.segment, offsets, out)?;
+        let Range { mut start, end } = span.offsets();
+        while start < end {
+            let out = &mut out[start - span.offset as usize..];
+            let (len, is_read) = self.ahead.read(span.segment, start..end.min(start + LOAD_BYTES), out);
+            if !is_read {
+                self.read_from_members(span.segment, start..start + len, &mut out[..len])?;
             }
+            start += len;
         }
         Ok(())
     }
@@ -80,7 +82,8 @@ impl Reader {
     fn read_from_members(&self, segment: SegmentId, offsets: Range<usize>, out: &mut [u8]) -> Result<()> {
         let mut hindrance = None;
         for reach in Reach::WIDENING {
-            let stripe = Stripe::read(&self.shards, segment, offsets.clone(), reach).ok_or(Error::Freed)?;
+            let stripe = Stripe::read(&self.shards, segment, std::slice::from_ref(&offsets), reach)
+                .ok_or(Error::Freed)?;
             if stripe.cells.copy_out(offsets.clone(), out) {
                 return Ok(());
             }
@@ -95,9 +98,9 @@ impl Reader {
         Err(Unreadable::Bytes { segment, offsets, parity_shards: layout.geometry.parity_shards }.into())
     }
 
-    /// Hints that `span` will be read soon. Returns at once, and is cheap to repeat.
-    pub fn read_ahead(&self, span: Span) {
-        self.ahead.hint(span);
+    /// Hints that these will be read soon, each once. Returns at once, and is cheap to repeat.
+    pub fn read_ahead(&self, spans: &[Span]) {
+        self.ahead.hint(spans);
     }
 
     /// How far ahead the hints of all readers together should reach.

@@ -12,6 +12,9 @@ use crate::member::Buffer;
 pub struct Unsealed {
     /// What it would be sealed as if it were full. A reshape does not change it.
     pub full: Geometry,
+    /// Whether it belongs to the lane of one writer. A commit seals such a segment rather than copy its tail, so that the
+    /// journal depends on no more segments than a starved pool can seal.
+    pub is_for_one_writer: bool,
     buffer: RwLock<Buffer>,
     len_bytes: AtomicUsize,
     /// The journal has this much of it, or has no need of it.
@@ -30,6 +33,7 @@ impl Unsealed {
     pub fn new(full: Geometry) -> Self {
         Self {
             full,
+            is_for_one_writer: false,
             buffer: RwLock::new(Buffer::new(full.capacity_bytes())),
             len_bytes: AtomicUsize::new(0),
             journaled_bytes: AtomicUsize::new(0),
@@ -39,6 +43,10 @@ impl Unsealed {
             was_refused: AtomicBool::new(false),
             sealing: Mutex::new(()),
         }
+    }
+
+    pub fn for_one_writer(full: Geometry) -> Self {
+        Self { is_for_one_writer: true, ..Self::new(full) }
     }
 
     /// Rebuilds a closed segment from the journal's pieces of it. What lies between them is dead.

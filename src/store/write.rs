@@ -1,4 +1,4 @@
-//! The write path. Transactions fill the open segment and queue up in batches. A commit turns batches into a
+//! The write path. Transactions fill the open segments and queue up in batches. A commit turns batches into a
 //! journal frame, once their bytes are sealed or copied into it. A checkpoint makes the journal unnecessary.
 
 mod checkpoint;
@@ -7,6 +7,7 @@ mod emptying;
 mod encode;
 mod freed;
 mod journal;
+mod lanes;
 mod mover;
 mod page_files;
 mod roots;
@@ -20,6 +21,7 @@ pub use checkpoint::{Checkpoint, CheckpointParts};
 pub use commit::Committer;
 pub use freed::Freed;
 pub use journal::Journal;
+pub use lanes::WriterId;
 pub use mover::{Copy, Mover, Need};
 pub use roots::{RootTurn, RootWriter};
 pub use schedule::Schedule;

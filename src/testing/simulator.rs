@@ -80,6 +80,8 @@ fn cut_at_random(seed: u64, cut_one_in: u32) -> Verdict<Tally> {
     for _ in 0..200 {
         let pick = if extra.is_some() && rng.u8(..7) == 0 {
             workloads::random_change
+        } else if rng.u8(..16) == 0 {
+            workloads::random_layout
         } else {
             workloads::random_action
         };
@@ -127,6 +129,7 @@ fn power_cuts_at_random_among_faults() {
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::ALL);
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::RESUMING);
             tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::CHANGES);
+            tally += check_short(SHAPES[seed as usize % SHAPES.len()], seed, &workloads::LAYOUT);
             println!("seeds {first_seed} to {seed}: {tally:?}");
         }
         if tally.crash_states >= wanted.unwrap_or(700) {
@@ -153,6 +156,18 @@ fn changes_of_members_and_shape_go_on_after_power_cuts() {
     println!("{tally:?}");
     assert!(tally.resumed_changes >= 500 && tally.moved_bytes > 0, "{tally:?}");
     assert!(tally.removals > 0 && tally.reshapes > 0, "{tally:?}");
+}
+
+#[test]
+fn streams_copies_and_defragmenting_outlast_power_cuts() {
+    for (shape, seed) in [(SHAPES[0], 0), (SHAPES[1], 2)] {
+        let tally = check_short(shape, seed, &workloads::LAYOUT);
+        println!("{shape:?}: {tally:?}");
+        assert!(
+            tally.crash_states >= 200 && tally.extra_lanes > 0 && tally.defragmented_bytes > 0,
+            "{tally:?}"
+        );
+    }
 }
 
 #[test]
@@ -186,6 +201,7 @@ fn taking_out_any_safeguard_is_caught() {
     use crate::pool::Safeguard::*;
     let cases = [
         (MoveOnlyToEveryMember, SHAPES[0], workloads::CLEAN_WHILE_AWAY),
+        (MoveOnlyToEveryMember, SHAPES[0], workloads::DEFRAGMENT_WHILE_AWAY),
         (SpareShards, SHAPES[0], workloads::SEAL_WHILE_CLOSED),
         (KeepOlderState, SHAPES[0], workloads::RESTORE),
         (FillBeforeSwitch, SHAPES[1], workloads::RETURN),

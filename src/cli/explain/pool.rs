@@ -97,7 +97,10 @@ fn for_refusal(refusal: &Refusal) -> Option<&'static str> {
         MembersAway { .. } => {
             "First bring back the others, or give each a new directory with `hadafs replace`."
         }
-        TooLittleRoom { .. } | NoRoomToRewrite { .. } => "Delete some files, or add a member, first.",
+        TooLittleRoom { .. } | NoRoomToRewrite { .. } | NoRoomToDefragment { .. } => {
+            "Delete some files, or add a member, first."
+        }
+        UnsafeToMove => "Try again once `hadafs status` says that the pool is healthy.",
         Shape { .. }
         | NoSuchCode(_)
         | TooManyMembers(_)

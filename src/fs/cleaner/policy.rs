@@ -12,11 +12,17 @@ pub enum Pace {
     Busy,
     /// There is time to get close to the ideal size.
     Quiet,
+    /// A job is waiting, which is no reason to move bytes while members are away.
+    Eager,
     /// A writer is waiting.
     Starved,
 }
 
 impl Pace {
+    fn is_awaited(self) -> bool {
+        matches!(self, Pace::Eager | Pace::Starved)
+    }
+
     pub fn need(self) -> Need {
         if self == Pace::Starved { Need::Forced } else { Need::Routine }
     }
@@ -39,8 +45,7 @@ impl Candidate {
     fn new(usage: SegmentUsage, store: &Store, pace: Pace) -> Candidate {
         // A new segment is padded to whole rows. That is negligible in the large rounds of a waiting writer, but
         // in other rounds it can cancel the gain.
-        let gain_bytes =
-            if pace == Pace::Starved { usage.dead_bytes() } else { store.mover().gain_bytes(usage) };
+        let gain_bytes = if pace.is_awaited() { usage.dead_bytes() } else { store.mover().gain_bytes(usage) };
         Candidate { usage, gain_bytes }
     }
 
@@ -67,7 +72,7 @@ pub fn choose(store: &Store, pace: Pace, is_untried: impl Fn(&SegmentUsage) -> b
             fits(segment) && is_untried(segment)
         })
     };
-    let segments = find(if pace == Pace::Starved { Order::MostDead } else { Order::MostGain });
+    let segments = find(if pace.is_awaited() { Order::MostDead } else { Order::MostGain });
     let mut candidates: Vec<_> =
         segments.into_iter().map(|usage| Candidate::new(usage, store, pace)).collect();
     // A tiny segment may be mostly padding. If that set the standard, it alone would be rewritten, for nothing.
@@ -77,7 +82,7 @@ pub fn choose(store: &Store, pace: Pace, is_untried: impl Fn(&SegmentUsage) -> b
         Pace::Busy => 0.75,
         Pace::Quiet if dead_bytes > live_bytes / 10 => near_best_gain.max(1.0 / 16.0),
         Pace::Quiet => 0.5,
-        Pace::Starved => near_best_gain.max(LEAST_GAIN),
+        Pace::Eager | Pace::Starved => near_best_gain.max(LEAST_GAIN),
     };
     candidates.retain(|candidate| candidate.gain() >= least_gain);
     if candidates.is_empty() && pace == Pace::Quiet {

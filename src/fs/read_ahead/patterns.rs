@@ -16,11 +16,13 @@ const ACTIVE_READS: u64 = 64;
 const MIN_RUN_BYTES: u64 = 256 << 10;
 /// The window, which is how far ahead a stream reads, is this many times the length of its run so far.
 const WINDOW_PER_RUN: u64 = 4;
-/// A stream renews its hints each time it has read this much.
-const HINT_INTERVAL_BYTES: u64 = 1 << 20;
+/// The window moves on in steps, of a quarter of its size or this much if that is less.
+const MAX_STEP_BYTES: u64 = 4 << 20;
+/// Where the steps are cut short by their many extents, the window holds no more steps than this.
+const MAX_SHORT_STEPS: u64 = 8;
 
-/// The store reads ahead a whole region of a segment at a time.
-pub const REGION_BYTES: u32 = 4 << 20;
+/// Small files are read ahead a region of a segment at a time.
+const REGION_BYTES: u32 = 4 << 20;
 /// As many as the default cache holds.
 const REGIONS: usize = 24;
 /// Once this many files have been read from one region, the rest of it and the next region are read ahead.
@@ -38,8 +40,12 @@ struct Stream {
     ino: Ino,
     end: u64,
     run_bytes: u64,
-    /// The length of the run at the last hint.
-    hinted_at_bytes: u64,
+    /// 0 until the run is long enough.
+    window_bytes: u64,
+    /// What the file's fragments allow.
+    max_window_bytes: u64,
+    /// The part of the file that steps have been taken for.
+    hinted: Range<u64>,
     last_read: u64,
 }
 
@@ -50,33 +56,67 @@ struct Region {
 }
 
 impl Patterns {
-    /// Notes a read, and returns the stream's window if a hint is due.
-    pub fn follow(&mut self, ino: Ino, read: &Range<u64>, budget_bytes: u64) -> Range<u64> {
+    /// Notes a read, and returns whether it was read ahead.
+    pub fn follow(&mut self, ino: Ino, read: &Range<u64>, budget_bytes: u64) -> bool {
         self.reads += 1;
         let len = read.end - read.start;
         // The kernel has several requests in flight, and they may overtake each other.
-        let continues = |stream: &Stream| stream.ino == ino && stream.end.abs_diff(read.start) <= 3 * len;
+        let continues = |stream: &Stream| {
+            let is_hinted = stream.hinted.contains(&read.start);
+            let slack_bytes = (3 * len).max(if is_hinted { stream.window_bytes / 2 } else { 0 });
+            stream.ino == ino && stream.end.abs_diff(read.start) <= slack_bytes
+        };
         let known = self.streams.iter().position(continues).and_then(|at| self.streams.remove(at));
         let is_known = known.is_some();
-        let mut stream =
-            known.unwrap_or(Stream { ino, end: 0, run_bytes: 0, hinted_at_bytes: 0, last_read: 0 });
+        let mut stream = known.unwrap_or(Stream {
+            ino,
+            end: 0,
+            run_bytes: 0,
+            window_bytes: 0,
+            max_window_bytes: u64::MAX,
+            hinted: 0..0,
+            last_read: 0,
+        });
         stream.end = stream.end.max(read.end);
         stream.run_bytes += len;
         stream.last_read = self.reads;
-        let mut wanted = 0..0;
-        let is_due =
-            stream.hinted_at_bytes == 0 || stream.run_bytes >= stream.hinted_at_bytes + HINT_INTERVAL_BYTES;
-        if is_due && (is_known || read.start == 0) && stream.run_bytes >= MIN_RUN_BYTES {
+        let was_foreseen = stream.hinted.start <= read.start && read.end <= stream.hinted.end;
+        if stream.hinted.end < stream.end {
+            stream.hinted = stream.end..stream.end;
+        }
+        if (is_known || read.start == 0) && stream.run_bytes >= MIN_RUN_BYTES {
             let is_active =
-                |other: &&Stream| other.hinted_at_bytes > 0 && self.reads - other.last_read < ACTIVE_READS;
+                |other: &&Stream| other.window_bytes > 0 && self.reads - other.last_read < ACTIVE_READS;
             let share_bytes = budget_bytes / (1 + self.streams.iter().filter(is_active).count() as u64);
-            wanted =
-                stream.end..stream.end + share_bytes.min(stream.run_bytes.saturating_mul(WINDOW_PER_RUN));
-            stream.hinted_at_bytes = stream.run_bytes;
+            stream.window_bytes = share_bytes.min(stream.run_bytes.saturating_mul(WINDOW_PER_RUN));
         }
         self.streams.truncate(STREAMS - 1);
         self.streams.push_front(stream);
-        wanted
+        was_foreseen
+    }
+
+    /// The next part of a file to read ahead, if the window of its latest stream has room for one.
+    pub fn take_step(&mut self, ino: Ino, size: u64) -> Option<Range<u64>> {
+        let stream = self.streams.iter_mut().find(|stream| stream.ino == ino)?;
+        let window_bytes = stream.window_bytes.min(stream.max_window_bytes);
+        // Steps are aligned, so that in a file that is in one piece they take whole rows.
+        let step_bytes = 1 << (window_bytes / 4).min(MAX_STEP_BYTES).checked_ilog2()?;
+        let step = stream.hinted.end..(stream.hinted.end + 1).next_multiple_of(step_bytes).min(size);
+        (!step.is_empty() && step.end <= stream.end + window_bytes).then(|| {
+            stream.hinted.end = step.end;
+            step
+        })
+    }
+
+    /// Notes how far a step got.
+    pub fn end_step(&mut self, ino: Ino, step: &Range<u64>, reached: u64) {
+        let is_owner = |stream: &&mut Stream| stream.ino == ino && stream.hinted.end == step.end;
+        let Some(stream) = self.streams.iter_mut().find(is_owner) else { return };
+        stream.hinted.end = reached;
+        stream.max_window_bytes = match reached < step.end {
+            true => (reached - step.start) * MAX_SHORT_STEPS,
+            false => stream.max_window_bytes.saturating_add(reached - step.start),
+        };
     }
 
     /// Notes a read of the start of a file, and returns the span of its neighbours if they are now due.
@@ -101,12 +141,19 @@ mod tests {
 
     #[test]
     fn the_window_grows_and_is_shared_between_streams() {
-        let mut patterns = Patterns::default();
-        let mut read =
-            |ino, block: u64| patterns.follow(Ino(ino), &(block * MIB..(block + 1) * MIB), 32 * MIB);
+        let (mut patterns, mut hinted_to) = (Patterns::default(), [0; 3]);
+        // Returns what is ahead of the stream afterwards.
+        let mut read = |ino, block: u64| {
+            patterns.follow(Ino(ino), &(block * MIB..(block + 1) * MIB), 32 * MIB);
+            while let Some(step) = patterns.take_step(Ino(ino), u64::MAX) {
+                assert_eq!(step.start, hinted_to[ino as usize].max(MIB), "no gap, and nothing twice");
+                hinted_to[ino as usize] = step.end;
+            }
+            patterns.streams[0].end..hinted_to[ino as usize]
+        };
         assert_eq!(read(1, 0), MIB..5 * MIB);
-        assert_eq!(read(1, 2), 3 * MIB..11 * MIB);
-        assert_eq!(read(1, 1), 3 * MIB..15 * MIB, "an overtaken request belongs to the stream");
+        assert_eq!(read(1, 2), 3 * MIB..10 * MIB);
+        assert_eq!(read(1, 1), 3 * MIB..14 * MIB, "an overtaken request belongs to the stream");
         let ahead = |wanted: Range<u64>, block: u64| wanted.end.saturating_sub((block + 1) * MIB);
         assert_eq!((3..50).map(|block| ahead(read(1, block), block)).max(), Some(32 * MIB));
         let shared = (0..50).map(|block| (read(1, 50 + block), ahead(read(2, block), block)).1);
@@ -118,7 +165,21 @@ mod tests {
         let (mut patterns, mut rng) = (Patterns::default(), fastrand::Rng::with_seed(1));
         for _ in 0..100_000 {
             let start = rng.u64(..64 * MIB / 4096) * 4096;
-            assert!(patterns.follow(Ino(1), &(start..start + 4096), 32 * MIB).is_empty());
+            patterns.follow(Ino(1), &(start..start + 4096), 32 * MIB);
+            assert_eq!(patterns.take_step(Ino(1), u64::MAX), None);
+        }
+    }
+
+    #[test]
+    fn many_extents_narrow_the_window() {
+        let (mut patterns, mut reached) = (Patterns::default(), 0);
+        for block in 0..100 {
+            patterns.follow(Ino(1), &(block * MIB..(block + 1) * MIB), 32 * MIB);
+            while let Some(step) = patterns.take_step(Ino(1), u64::MAX) {
+                reached = step.end.min(step.start + 100_000);
+                patterns.end_step(Ino(1), &step, reached);
+            }
+            assert!((1..2 * MIB).contains(&(reached - (block + 1) * MIB)));
         }
     }
 

@@ -2,10 +2,9 @@
 
 use super::*;
 use crate::fs::metadata::{Edit, STEP_KEYS};
-use crate::fs::read_ahead::ReadAhead;
 
 /// A file whose blocks were written last to first, so that each is an extent.
-fn scattered(pool: &Pool, name: &str, data: &[u8], block_bytes: usize) -> Ino {
+pub(super) fn scattered(pool: &Pool, name: &str, data: &[u8], block_bytes: usize) -> Ino {
     let ino = pool.make(ROOT, name, Kind::File);
     for (block, bytes) in data.chunks(block_bytes).enumerate().rev() {
         pool.put(ino, block * block_bytes, bytes);
@@ -17,7 +16,7 @@ fn taken_bytes(pool: &Pool) -> usize {
     pool.store().segments().iter().map(|segment| segment.capacity_bytes as usize).sum()
 }
 
-fn small_pool() -> Pool {
+pub(super) fn small_pool() -> Pool {
     let host = SimHost::new(1);
     for path in SimHost::paths(MEMBERS) {
         host.set_capacity(&path, 8 << 20);
@@ -60,20 +59,6 @@ fn large_files_fall_on_cells_and_small_ones_are_packed() {
     assert_eq!(span(pool.make_file("small", &noise(1, 100 * KIB))).offset, 1);
     assert_eq!(span(pool.make_file("large", &noise(2, 1024 * KIB))).offset as usize, 104 * KIB);
     pool.fs.audit();
-}
-
-#[test]
-fn reading_ahead_fetches_no_more_than_its_window_and_skips_thin_regions() {
-    let pool = Pool::new(64 * KIB);
-    let files =
-        [("thick", 62 * KIB), ("thin", 2 * KIB)].map(|(name, len)| (pool.make(ROOT, name, Kind::File), len));
-    for block in 0..20 {
-        files.iter().for_each(|&(ino, len)| pool.put(ino, block * len, &noise(1, len)));
-    }
-    let (read_ahead, inodes) = (ReadAhead::new(pool.store(), &pool.fs.extents), &pool.fs.internals.inodes);
-    let regions =
-        |(ino, _)| read_ahead.dense_regions(&inodes.get(ino).unwrap(), &(0..256 << 10)).unwrap().len();
-    assert_eq!(files.map(regions), [5, 0]);
 }
 
 #[test]
@@ -142,6 +127,10 @@ fn the_cleaner_returns_space_joins_extents_and_goes_idle() {
     for (block, bytes) in data.chunks(KIB).enumerate() {
         pool.put(kept, block * KIB, bytes);
         pool.put(deleted, block * KIB, bytes);
+        // That keeps both writers in one lane.
+        if block % 8 == 0 {
+            pool.fs.sync().unwrap();
+        }
     }
     pool.settle_down();
     assert_eq!(pool.fs.audit().extents, 800);

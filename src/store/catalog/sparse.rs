@@ -6,6 +6,9 @@ use crate::format::{Chunk, Geometry, SegmentId};
 /// Shares of a segment are counted in these steps. A gain of less than one step is no more than alignment wastes.
 pub const GAIN_STEPS: u64 = 64;
 
+/// Merging longer segments would gain little, and would mix files that were kept apart.
+const MAX_SHORT_BYTES: usize = 8 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentUsage {
     pub id: SegmentId,
@@ -42,7 +45,7 @@ pub enum Order {
     MostDead,
     /// By the share that rewriting it alone would give back.
     MostGain,
-    /// Those of at most half the full size, by their live bytes.
+    /// Those that are short enough to merge, by their live bytes.
     Shortest,
 }
 
@@ -59,8 +62,9 @@ impl Order {
             _ if segment.live_bytes == 0 => None,
             Self::MostDead => by_share(segment.dead_bytes()),
             Self::MostGain => by_share(segment.gain_bytes(full)),
-            Self::Shortest => (segment.capacity_bytes as usize <= full.capacity_bytes() / 2)
-                .then(|| segment.live_bytes.ilog2() as u8),
+            Self::Shortest => (segment.capacity_bytes as usize
+                <= MAX_SHORT_BYTES.min(full.capacity_bytes() / 2))
+            .then(|| segment.live_bytes.ilog2() as u8),
         }
     }
 }

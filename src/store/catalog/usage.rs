@@ -137,11 +137,9 @@ impl Usage {
 
     /// How much of an unsealed segment a cut covers, and whether any of that is live.
     pub fn coverage(&self, cut: &Cut, id: SegmentId) -> (usize, bool) {
-        let covered_bytes = match cut.end {
-            Some(end) if id < end.segment => self.unsealed[&id].len_bytes(),
-            Some(end) if id == end.segment => end.offset,
-            _ => return (0, false),
-        };
+        let Some(end) = cut.end.as_ref().filter(|end| id <= end.last_opened) else { return (0, false) };
+        let open = end.open.iter().find(|position| position.segment == id);
+        let covered_bytes = open.map_or_else(|| self.unsealed[&id].len_bytes(), |position| position.offset);
         let logged_bytes = || self.counts(id).map(|counts| counts.logged_bytes);
         (covered_bytes, cut.live_bytes.get(&id).copied().or_else(logged_bytes) > Some(0))
     }

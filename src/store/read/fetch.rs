@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cells::Run;
 use super::witnesses::WitnessTables;
@@ -46,12 +47,12 @@ impl Request {
     }
 
     /// Answers from the page cache, which spares a small read the trip to another thread.
-    pub fn try_cached(&self, directory: &Directory) -> Option<Reply> {
+    pub fn try_cached(&self, directory: &Directory, patience: Duration) -> Option<Reply> {
         let checks =
             self.checks.as_ref().filter(|_| self.access != Access::Direct && !self.wants_witnesses)?;
         let read = |cells: &Range<usize>| {
             let mut run = Run::new(self.geometry, cells.clone());
-            let is_read = directory.try_read(self.name, &mut run.bytes, run.offset as u64);
+            let is_read = directory.try_read(self.name, &mut run.bytes, run.offset as u64, patience);
             (is_read && run.verify(self.geometry, self.checker, checks)).then_some(run)
         };
         Some(Reply { runs: self.runs.iter().map(read).collect::<Option<_>>()?, ..Reply::default() })

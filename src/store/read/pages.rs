@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -81,9 +82,9 @@ impl PageReader {
                 }
                 let stored_name = member.temporaries.stored_name(name);
                 let mut bytes = vec![0; page.len_bytes()];
-                let is_cached = member
-                    .directory()
-                    .is_ok_and(|dir| dir.try_read(stored_name, &mut bytes, page.offset.into()));
+                let is_cached = member.directory().is_ok_and(|dir| {
+                    dir.try_read(stored_name, &mut bytes, page.offset.into(), Duration::ZERO)
+                });
                 if is_cached && page.matches(&bytes) {
                     return Ok(bytes.into());
                 }

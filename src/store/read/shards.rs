@@ -28,6 +28,11 @@ const MIN_DIRECT_BYTES: usize = 128 << 10;
 /// The slowest rate that is not taken for a member falling behind.
 const MIN_BYTES_PER_MICROSECOND: usize = 10;
 
+/// One lone read at a time polls for its bytes, if its member is this fast. Two hand-overs would take about as long.
+const MAX_POLL_TIME: Duration = Duration::from_micros(400);
+/// A reader waits no longer for the page cache to be filled.
+const MAX_CACHE_FILL_TIME: Duration = Duration::from_millis(500);
+
 /// Which members to ask.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
@@ -116,6 +121,8 @@ pub struct ShardReader {
     checks: Cache<Arc<Buffer>>,
     /// Only intact tables.
     witnesses: Cache<WitnessTables>,
+    /// Held by the read that polls.
+    polling: Mutex<()>,
     /// So that a stream of reads logs a segment once.
     last_mismatch: Mutex<Option<SegmentId>>,
     decoded_bytes: AtomicU64,
@@ -129,6 +136,7 @@ impl ShardReader {
             damage: damage.clone(),
             checks: Mutex::new(LruCache::unbounded()),
             witnesses: Mutex::new(LruCache::unbounded()),
+            polling: Mutex::new(()),
             last_mismatch: Mutex::new(None),
             decoded_bytes: AtomicU64::new(0),
         }
@@ -181,6 +189,7 @@ impl ShardReader {
         mut take: impl FnMut(usize, Answer),
     ) {
         let (mut asked, mut jobs, mut most_bytes) = (Vec::new(), Vec::new(), 0);
+        let is_lone = runs.iter().map(Vec::len).sum::<usize>() == 1;
         for (shard, runs) in runs.into_iter().enumerate() {
             if runs.is_empty() && !holders.contains(shard) {
                 continue;
@@ -194,8 +203,9 @@ impl ShardReader {
                 wants_witnesses: holders.contains(shard),
                 ..self.request(sources, shard, &member, runs)
             };
-            let cached = member.directory().ok().filter(|_| sources.reach == Reach::Prompt);
-            if let Some(reply) = cached.and_then(|directory| request.try_cached(&directory)) {
+            if sources.reach == Reach::Prompt
+                && let Some(reply) = self.try_cached(&request, &member, is_lone)
+            {
                 take(shard, self.assess(sources, shard, &member, reply));
                 continue;
             }
@@ -211,6 +221,31 @@ impl ShardReader {
             let silence = || Answer { is_unread: true, ..Answer::default() };
             take(shard, reply.map_or_else(silence, |reply| self.assess(sources, shard, &member, reply)));
         }
+    }
+
+    fn try_cached(&self, request: &Request, member: &Member, is_lone: bool) -> Option<Reply> {
+        let polling =
+            (is_lone && member.queue.latency() < MAX_POLL_TIME).then(|| self.polling.try_lock()).flatten();
+        let patience = if polling.is_some() { MAX_POLL_TIME } else { Duration::ZERO };
+        request.try_cached(&*member.directory().ok()?, patience)
+    }
+
+    /// Has the members' kernels cache a segment's data shards.
+    pub(super) fn fill_page_cache(&self, segment: SegmentId) {
+        let Some(sources) = self.locate(segment, Purpose::Read, Reach::Prompt) else { return };
+        let at_home = ShardSet::first(sources.geometry.data_shards).minus(sources.unavailable);
+        let job = |shard| {
+            let (member, name) =
+                (self.pool.members.get(sources.layout.homes.slot(shard)), sources.file_name(shard));
+            (member.queue.clone(), move || {
+                // The read that needs the bytes will meet the same error, and report it.
+                if let Err(error) = member.directory().and_then(|directory| directory.read_through(name)) {
+                    log::debug!("cannot read ahead in {name}: {error}");
+                }
+            })
+        };
+        let jobs = at_home.iter().filter(|shard| !sources.borrowed.contains_key(shard)).map(job).collect();
+        member::gather(jobs, Patience::Limited(MAX_CACHE_FILL_TIME));
     }
 
     fn request(&self, sources: &Sources, shard: usize, member: &Member, runs: Vec<Range<usize>>) -> Request {

@@ -73,17 +73,18 @@ impl<'a> Stripe<'a> {
         })
     }
 
-    /// A stripe with as many of the cells that hold `offsets` as can be had.
+    /// A stripe with as many of the cells that hold some sorted `ranges` as can be had.
     pub fn read(
         reader: &'a ShardReader,
         segment: SegmentId,
-        offsets: Range<usize>,
+        ranges: &[Range<usize>],
         reach: Reach,
     ) -> Option<Self> {
         loop {
             let mut stripe = Self::new(reader, segment, Purpose::Read, reach)?;
-            let wanted: Vec<CellId> =
-                stripe.geometry.cells_in(offsets.clone()).map(|(cell, _)| cell).collect();
+            let cells = ranges.iter().flat_map(|range| stripe.geometry.cells_in(range.clone()));
+            let mut wanted: Vec<CellId> = cells.map(|(cell, _)| cell).collect();
+            wanted.dedup();
             let is_whole = stripe.load(&wanted);
             reader.count_decoded(stripe.decoded_bytes);
             if stripe.has_mismatch {

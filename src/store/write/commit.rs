@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hadafs::code::MIN_CELL_BYTES;
 use parking_lot::Mutex;
 
 use super::transaction::ToSeal;
@@ -21,8 +20,6 @@ use crate::store::sweep::Sweeper;
 
 /// The timer commits batches of this age, so that everything is durable within about a second.
 const COMMIT_AGE: Duration = Duration::from_millis(700);
-/// A longer tail is cheaper to seal as a short segment than to copy into the journal.
-const MAX_JOURNALED_TAIL_BYTES: usize = 4 << 20;
 
 /// A frame that is built but not yet durable.
 struct Prepared {
@@ -176,10 +173,7 @@ impl Committer {
 
     /// Chooses the next frame's batches, and seals the segments that the frame should not carry itself.
     fn cut_and_seal(&self, target: BatchId, seal_error: &mut Option<Error>) -> Result<Cut> {
-        let full = self.pool.geometry();
-        let smallest_bytes = full.with_rows_of(MIN_CELL_BYTES).capacity_bytes();
-        let large_bytes = MAX_JOURNALED_TAIL_BYTES.min(full.capacity_bytes() / 8).max(smallest_bytes);
-        let (cut, to_seal) = self.writer.cut(target, large_bytes);
+        let (cut, to_seal) = self.writer.cut(target);
         // The newest first, since the sealing threads start from the oldest.
         for ToSeal { id, is_large } in to_seal.into_iter().rev() {
             let Err(error) = self.sealer.seal(id) else { continue };

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::Spreader;
 use super::encode::{Shards, geometry_of};
+use super::lanes::{LANES, MAX_OWN_SEGMENT_BYTES};
 use super::spread::IfFull;
 use crate::error::{Error, Result};
 use crate::format::{Homes, MAX_SEGMENT_BYTES, SegmentId, Slot, SlotSet};
@@ -21,6 +22,8 @@ use crate::store::unsealed::Unsealed;
 
 /// Writers wait while more than this is closed but not sealed, or more than two segments if that is less.
 const MAX_CLOSED_BYTES: usize = 96 << 20;
+/// They also wait while those and the open segments take more than this, and more than one is closed.
+const MAX_HELD_BYTES: usize = 160 << 20;
 const MAX_CLOSED_SEGMENTS: usize = 32;
 
 pub struct Sealer {
@@ -86,7 +89,7 @@ impl Sealer {
 
     /// More than the segments in memory can ever add up to.
     pub fn max_unsealed_bytes(&self) -> usize {
-        2 * (MAX_CLOSED_BYTES + 2 * self.max_segment_bytes())
+        2 * (MAX_CLOSED_BYTES + 2 * self.max_segment_bytes() + LANES * MAX_OWN_SEGMENT_BYTES)
     }
 
     /// The most that one segment in memory can hold.
@@ -103,15 +106,21 @@ impl Sealer {
     pub(super) fn catch_up(&self) -> Result<()> {
         let limit_bytes = MAX_CLOSED_BYTES.min(2 * self.pool.geometry().capacity_bytes());
         loop {
-            let (oldest, closed_bytes, count) = self.catalog.read(|contents| {
-                let closed = || contents.usage.all_unsealed().filter(|(_, segment)| segment.is_closed());
-                let closed_bytes: usize = closed().map(|(_, segment)| segment.len_bytes()).sum();
-                (closed().next().map(|(id, _)| id), closed_bytes, contents.usage.all_unsealed().len())
+            let (mut oldest, mut closed_bytes, mut open_bytes, mut count) = (None, 0, 0, 0);
+            self.catalog.read(|contents| {
+                for (id, segment) in contents.usage.all_unsealed() {
+                    if segment.is_closed() {
+                        (closed_bytes, count) = (closed_bytes + segment.len_bytes(), count + 1);
+                        oldest.get_or_insert(id);
+                    } else {
+                        open_bytes += segment.full.capacity_bytes();
+                    }
+                }
             });
-            let Some(oldest) = oldest.filter(|_| closed_bytes > limit_bytes || count > MAX_CLOSED_SEGMENTS)
-            else {
-                return Ok(());
-            };
+            let is_too_much = closed_bytes > limit_bytes
+                || count >= MAX_CLOSED_SEGMENTS
+                || count > 1 && closed_bytes + open_bytes > MAX_HELD_BYTES;
+            let Some(oldest) = oldest.filter(|_| is_too_much) else { return Ok(()) };
             match self.seal(oldest) {
                 // No more data is admitted now, and deleting files must go on.
                 Err(Error::NoSpace)

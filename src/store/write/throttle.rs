@@ -45,6 +45,11 @@ impl Throttle<'_> {
         self.writer.queued_bytes() + self.catalog.journal_bytes() > 2 * self.budget.journal_limit_bytes()
     }
 
+    /// Whether the journal's part of the reserve can take the changes that come in between two checks.
+    pub fn has_large_reserve(&self) -> bool {
+        self.budget.journal_limit_bytes() >= MAX_QUEUED_BYTES
+    }
+
     /// Whether other programs have taken the reserve, so that only the ballast is left.
     pub fn is_starved(&self) -> bool {
         self.ballast.is_starved()

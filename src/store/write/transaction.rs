@@ -10,11 +10,11 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Freed;
+use super::lanes::{Lane, Lanes, WriterId, large_tail_bytes};
 use crate::format::{SegmentId, Span};
 use crate::pool::Signal;
-use crate::store::batch::{BatchId, Cut, Position};
+use crate::store::batch::{BatchId, Cut, End};
 use crate::store::catalog::{Catalog, Obsolete};
-use crate::store::unsealed::Unsealed;
 
 struct Batch {
     id: BatchId,
@@ -22,15 +22,12 @@ struct Batch {
     records: Vec<Bytes>,
     /// The live bytes, after this batch, of each segment that it changed.
     live_bytes: BTreeMap<SegmentId, u32>,
-    /// The batch refers to no byte from here on.
-    end: Position,
+    /// The batch refers to no later byte.
+    end: End,
 }
 
 struct Queue {
-    /// The segment that `end` lies in, unless that is closed or not begun.
-    open: Option<Arc<Unsealed>>,
-    end: Position,
-    last_segment: SegmentId,
+    lanes: Lanes,
     batches: VecDeque<Batch>,
     newest: BatchId,
     /// Whether the newest batch can still grow.
@@ -43,35 +40,29 @@ struct Queue {
 }
 
 impl Queue {
-    fn new_segment_id(&mut self) -> SegmentId {
-        self.last_segment.0 += 1;
-        self.last_segment
-    }
-
     /// Keeps later transactions out of the batches up to `through`.
     fn end_batches(&mut self, through: BatchId) {
         self.is_growing &= through < self.newest;
     }
 
-    fn close_segment(&mut self) {
-        self.open.take().inspect(|segment| segment.close());
-    }
-
     /// A new segment starts a new batch. A stream can then be committed up to a segment's end, without
     /// sealing the next one short.
     fn current_batch(&mut self) -> &mut Batch {
-        if !self.is_growing || self.batches.back().is_none_or(|batch| batch.end.segment != self.end.segment) {
+        let end = self.lanes.end();
+        if !self.is_growing
+            || self.batches.back().is_none_or(|batch| batch.end.last_opened != end.last_opened)
+        {
             (self.newest, self.is_growing) = (self.newest.next(), true);
             self.batches.push_back(Batch {
                 id: self.newest,
                 started: Instant::now(),
                 records: Vec::new(),
                 live_bytes: BTreeMap::new(),
-                end: self.end,
+                end: end.clone(),
             });
         }
         let batch = self.batches.back_mut().expect("pushed above");
-        batch.end = self.end;
+        batch.end = end;
         batch
     }
 }
@@ -79,7 +70,7 @@ impl Queue {
 /// A segment that a frame should not carry.
 pub struct ToSeal {
     pub id: SegmentId,
-    /// If not, it is only the checkpoint that needs it sealed.
+    /// If not, the frame could carry it after all.
     pub is_large: bool,
 }
 
@@ -93,9 +84,7 @@ pub struct Writer {
 impl Writer {
     pub fn new(catalog: &Arc<Catalog>, before_first: SegmentId) -> Self {
         let queue = Queue {
-            open: None,
-            end: Position { segment: before_first, offset: 0 },
-            last_segment: before_first,
+            lanes: Lanes::new(catalog, before_first),
             batches: VecDeque::new(),
             newest: BatchId::default(),
             is_growing: false,
@@ -112,6 +101,7 @@ impl Writer {
         Transaction {
             writer: self,
             queue: self.queue.lock(),
+            lane: Lane::default(),
             appended: Vec::new(),
             released: Vec::new(),
             has_closed_segment: false,
@@ -148,34 +138,42 @@ impl Writer {
     }
 
     pub(super) fn new_segment_id(&self) -> SegmentId {
-        self.queue.lock().new_segment_id()
+        self.queue.lock().lanes.new_segment_id()
     }
 
     /// Chooses the next frame's batches, up to `target`, and closes the segments that must be sealed first:
-    /// those of which the frame would carry `large_bytes`, and for a checkpoint all.
-    pub(super) fn cut(&self, target: BatchId, large_bytes: usize) -> (Cut, Vec<ToSeal>) {
-        let queue = &mut *self.queue.lock();
+    /// those of which the frame would carry a large tail, those of one writer, and for a checkpoint all.
+    pub(super) fn cut(&self, target: BatchId) -> (Cut, Vec<ToSeal>) {
+        let (queue, full) = (&mut *self.queue.lock(), self.catalog.geometry());
         // A frame ends where a checkpoint begins, so that the checkpoint covers whole frames.
         let through = queue.checkpoint.map_or(target, |checkpoint| checkpoint.min(target));
         queue.end_batches(through);
         let mut cut = Cut { through, end: None, live_bytes: BTreeMap::new() };
         for batch in queue.batches.iter().take_while(|batch| batch.id <= through) {
             cut.live_bytes.extend(&batch.live_bytes);
-            cut.end = Some(batch.end);
+            cut.end = Some(batch.end.clone());
         }
         let (for_checkpoint, mut to_seal) = (queue.checkpoint == Some(through), Vec::new());
+        let mut reaches_open_segment = false;
         self.catalog.read(|contents| {
             for (id, segment) in contents.usage.all_unsealed() {
                 let (covered_bytes, is_live) = contents.usage.coverage(&cut, id);
-                let is_large = covered_bytes.saturating_sub(segment.journaled_bytes()) >= large_bytes;
-                if is_live && (is_large || for_checkpoint) {
-                    if !segment.is_closed() {
-                        queue.close_segment();
-                    }
+                let tail_bytes = covered_bytes.saturating_sub(segment.journaled_bytes());
+                let is_large = tail_bytes >= large_tail_bytes(full);
+                reaches_open_segment |= tail_bytes > 0 && !segment.is_closed();
+                if is_live && (is_large || for_checkpoint || segment.is_for_one_writer && tail_bytes > 0) {
+                    queue.lanes.close_if(|open| open == id);
                     to_seal.push(ToSeal { id, is_large });
                 }
             }
         });
+        if reaches_open_segment {
+            queue.lanes.review(full);
+        }
+        // The caller seals one at a time, and the sealing threads help with the rest.
+        if to_seal.len() > 1 {
+            self.segment_closed.notify();
+        }
         (cut, to_seal)
     }
 
@@ -213,6 +211,7 @@ impl Writer {
 pub struct Transaction<'a> {
     writer: &'a Writer,
     queue: MutexGuard<'a, Queue>,
+    lane: Lane,
     appended: Vec<Span>,
     released: Vec<Span>,
     has_closed_segment: bool,
@@ -225,36 +224,27 @@ impl Transaction<'_> {
         Self { is_for_user: false, ..self }
     }
 
+    /// Says who is about to append this many bytes, so that they can go where that writer's last ones are.
+    pub fn for_writer(mut self, writer: WriterId, len_bytes: usize) -> Self {
+        self.lane = self.queue.lanes.choose(writer, len_bytes);
+        self
+    }
+
     /// Stores bytes right after the previous ones, and says where. They can be read at once.
     pub fn append(&mut self, mut bytes: &[u8]) -> Vec<Span> {
-        let (first, queue) = (self.appended.len(), &mut *self.queue);
+        let first = self.appended.len();
         while !bytes.is_empty() {
-            if queue.open.is_none() {
-                queue.end = Position { segment: queue.new_segment_id(), offset: 0 };
-            }
-            let Position { segment, offset } = queue.end;
-            let open = queue.open.get_or_insert_with(|| {
-                let open = Arc::new(Unsealed::new(self.writer.catalog.geometry()));
-                self.writer.catalog.open_segment(segment, open.clone());
-                open
-            });
-            let capacity_bytes = open.full.capacity_bytes();
-            let (part, rest) = bytes.split_at(bytes.len().min(capacity_bytes - offset));
-            open.write(offset, part);
-            self.appended.push(Span { segment, offset: offset as u32, len: part.len() as u32 });
-            queue.end.offset += part.len();
-            bytes = rest;
-            if queue.end.offset == capacity_bytes {
-                queue.close_segment();
-                self.has_closed_segment = true;
-            }
+            let (span, has_closed_segment) = self.queue.lanes.append(self.lane, bytes);
+            self.appended.push(span);
+            self.has_closed_segment |= has_closed_segment;
+            bytes = &bytes[span.len as usize..];
         }
         self.appended[first..].to_vec()
     }
 
     /// Where in its segment the next byte will go.
     pub fn offset(&self) -> u32 {
-        if self.queue.open.is_some() { self.queue.end.offset as u32 } else { 0 }
+        self.queue.lanes.offset(self.lane) as u32
     }
 
     /// Marks bytes as dead. A segment with none live is deleted, once that is durable.
@@ -292,7 +282,7 @@ impl Transaction<'_> {
     /// Ends a batch for a checkpoint of exactly the transactions finished so far, and returns it.
     pub(super) fn end_batch_for_checkpoint(&mut self) -> BatchId {
         assert!(self.queue.checkpoint.is_none(), "a checkpoint is running");
-        self.queue.close_segment();
+        self.queue.lanes.close_if(|_| true);
         let batch = self.queue.current_batch().id;
         self.queue.end_batches(batch);
         self.queue.checkpoint = Some(batch);

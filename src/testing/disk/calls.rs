@@ -325,7 +325,7 @@ impl File for SimFile {
         })
     }
 
-    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64, _: std::time::Duration) -> bool {
         let is_cached = self.dir.machine.lock().rng.bool();
         is_cached && self.read_at(buffer, offset).is_ok_and(|len| len == buffer.len())
     }

@@ -215,7 +215,7 @@ impl File for LeanFile {
         Ok(len)
     }
 
-    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64, _: std::time::Duration) -> bool {
         self.drive.is_cached(self.inode.number, blocks(offset, buffer.len()))
             && self.read_at(buffer, offset).is_ok_and(|len| len == buffer.len())
     }

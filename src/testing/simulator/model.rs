@@ -11,7 +11,10 @@ use std::time::SystemTime;
 use fastrand::Rng;
 
 use super::ledger::ChangeId;
-use crate::fs::{Allocate, AttrChange, Fs, Ino, Kind, NewNode, RenameMode, Result, SetId, XattrMode};
+use crate::fs::{
+    Allocate, AttrChange, Copied, Error, Fs, Ino, Kind, NewNode, RenameMode, Result, SetId, XattrMode,
+};
+use crate::store;
 
 const MAX_NAMES: usize = 16;
 
@@ -60,6 +63,10 @@ pub enum Change {
     Patch,
     /// A write of about a segment.
     Write,
+    /// The next part of a stream to this file.
+    Append(Ino),
+    /// One step of a copy from another file.
+    Copy,
     Truncate,
     Punch,
     SetXattr,
@@ -111,6 +118,11 @@ impl State {
                 return self.write(fs, ino, 0, &noise(rng, segment_bytes)).map(|()| None);
             }
             (Change::Empty(ino), _) => return self.truncate(fs, ino, 0).map(|()| None),
+            (Change::Append(ino), _) => {
+                let (end, len) =
+                    (self.nodes[&ino].bytes.len(), rng.usize(segment_bytes / 8..segment_bytes / 2));
+                return self.write(fs, ino, end % (2 * segment_bytes), &noise(rng, len)).map(|()| None);
+            }
             _ => {}
         }
         let files: Vec<_> = self.names.iter().filter(|(_, ino)| self.is_fair_game(**ino)).collect();
@@ -140,6 +152,7 @@ impl State {
                 let len = rng.usize(lens);
                 self.write(fs, ino, offset, &noise(rng, len))?;
             }
+            Change::Copy => self.copy(fs, (ino, offset), rng)?,
             Change::Truncate => self.truncate(fs, ino, rng.usize(..size + 100))?,
             Change::Punch => {
                 let (offset, len) = (rng.usize(..=size), rng.usize(1..segment_bytes));
@@ -163,9 +176,32 @@ impl State {
             }
             Change::Rename => self.rename(fs, place, rng)?,
             Change::Remove => self.remove(fs, place, rng)?,
-            Change::Anchor | Change::Empty(_) => unreachable!("made above"),
+            Change::Anchor | Change::Empty(_) | Change::Append(_) => unreachable!("made above"),
         }
         Ok(None)
+    }
+
+    /// The files that changes may pick.
+    pub fn files(&self) -> Vec<Ino> {
+        self.inodes().filter(|&ino| self.is_fair_game(ino)).collect()
+    }
+
+    fn copy(&mut self, fs: &Fs, (to, offset): (Ino, usize), rng: &mut Rng) -> Result<()> {
+        let from = rng.choice(self.files()).unwrap();
+        let source = self.nodes[&from].clone();
+        let (start, len) = (rng.usize(..=source.bytes.len()), rng.u64(1..fs.store().segment_bytes()));
+        match fs.copier().step((from, start as u64), (to, offset as u64), len, SetId::Keep, &mut Vec::new()) {
+            // Whether those bytes may be lost is judged when the source is read.
+            Ok(Copied::Data(0)) | Err(Error::Store(store::Error::Unreadable(_))) => Ok(()),
+            Ok(copied @ (Copied::Data(len) | Copied::Hole(len))) => {
+                self.note_write(fs, to, offset, &source.bytes[start..][..len as usize])?;
+                if copied == Copied::Hole(len) {
+                    self.node(to).writes.pop();
+                }
+                Ok(())
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn is_fair_game(&self, ino: Ino) -> bool {
@@ -174,6 +210,10 @@ impl State {
 
     fn write(&mut self, fs: &Fs, ino: Ino, offset: usize, data: &[u8]) -> Result<()> {
         fs.files().write(ino, offset as u64, data, SetId::Keep)?;
+        self.note_write(fs, ino, offset, data)
+    }
+
+    fn note_write(&mut self, fs: &Fs, ino: Ino, offset: usize, data: &[u8]) -> Result<()> {
         let (run, change) = (offset..offset + data.len(), self.last_change);
         let node = self.modified(fs, ino)?;
         node.bytes.resize(node.bytes.len().max(run.end), 0);

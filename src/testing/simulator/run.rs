@@ -23,6 +23,7 @@ use super::model::{Change, State};
 use super::roster::{Roster, Shape};
 use super::tally::Tally;
 use super::{Failure, Verdict, ensure};
+use crate::error::Refusal;
 use crate::fs::{self, Fs, Ino};
 use crate::pool::{self, CreateOptions, Safeguard};
 use crate::store::{self, Options, Store};
@@ -44,6 +45,10 @@ pub enum Action {
     Poll,
     /// Leaves the cleaner some sparse segments.
     Fragment,
+    /// Has up to three files written in turns, so that they get lanes of their own.
+    Streams,
+    /// Of every file, if the pool will do that.
+    Defragment,
     /// Reads everything.
     Verify,
     /// Happens to a member, if the pool can bear it.
@@ -310,6 +315,14 @@ impl Run {
                 changes.repeat(2).into_iter().try_for_each(|change| self.change(change))?;
                 self.save(|fs| fs.store().commit())?;
             }
+            Action::Streams => {
+                let mut files = self.state().files();
+                self.rng.shuffle(&mut files);
+                files.truncate(3);
+                files.repeat(3).into_iter().try_for_each(|ino| self.change(Change::Append(ino)))?;
+                self.tally.extra_lanes += self.fs().store().open_segment_count().saturating_sub(1) as u64;
+            }
+            Action::Defragment => self.defragment()?,
             Action::Verify => self.verify()?,
             Action::Hurt(harm) => self.hurt(harm),
             Action::Storm | Action::Squeeze | Action::Outage | Action::RestoreMany if !self.is_sound() => {}
@@ -414,6 +427,24 @@ impl Run {
         self.unless_excused(work(&fs))?;
         self.tally.cleaned_segments += before.difference(&live().collect()).count() as u64;
         self.save(|fs| fs.store().reclaim())
+    }
+
+    fn defragment(&mut self) -> Verdict {
+        let (fs, files) = (self.fs(), self.state().inodes().collect::<Vec<_>>());
+        let (mut files, mut offset) = (&files[..], 0);
+        while !files.is_empty() {
+            let step = match fs.defragmenter().step(files, offset) {
+                Err(store::Error::Refused(Refusal::UnsafeToMove)) => return Ok(()),
+                Err(store::Error::Refused(Refusal::NoRoomToDefragment { .. })) if self.promise.is_full => {
+                    None
+                }
+                step => self.unless_excused(step)?,
+            };
+            let Some(step) = step else { return Ok(()) };
+            self.tally.defragmented_bytes += step.moved_bytes;
+            (files, offset) = (&files[step.done_files..], step.offset);
+        }
+        Ok(())
     }
 
     fn verify(&self) -> Verdict {

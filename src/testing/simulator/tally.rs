@@ -7,6 +7,9 @@ pub struct Tally {
     pub rolled_back: u64,
     pub decoded_bytes: u64,
     pub cleaned_segments: u64,
+    pub defragmented_bytes: u64,
+    /// Segments that streams had open beside the first.
+    pub extra_lanes: u64,
     /// Crash states in which some change was no longer owed.
     pub beyond_parity: u64,
     /// Mounts that were refused because the members held a whole, older state.
@@ -30,6 +33,8 @@ impl std::ops::AddAssign for Tally {
         self.rolled_back += other.rolled_back;
         self.decoded_bytes += other.decoded_bytes;
         self.cleaned_segments += other.cleaned_segments;
+        self.defragmented_bytes += other.defragmented_bytes;
+        self.extra_lanes += other.extra_lanes;
         self.beyond_parity += other.beyond_parity;
         self.older_states += other.older_states;
         self.resumed_scrubs += other.resumed_scrubs;

@@ -109,6 +109,21 @@ pub const CHANGES: [Short; 6] = [
     Short { setup: &[GROWN, Spare, Hurt(Harm::Unmount)], actions: &[ROUNDS, Relieve, ROUND, ROUND] },
 ];
 
+const STREAMS: Action = Series(&[Do(Create), Do(Create), Do(Create), Streams]);
+
+pub const DEFRAGMENT_WHILE_AWAY: Short = Short {
+    setup: &[POPULATE, Fragment, Checkpoint, TWO_AWAY, Poll, Defragment, Tidy, Relieve],
+    actions: &[Poll, Do(Patch), Sync],
+};
+
+/// What decides where a file's bytes lie.
+pub const LAYOUT: [Short; 4] = [
+    Short { setup: &[STREAMS], actions: &[Do(Copy), Sync, Streams, Do(Patch), Checkpoint] },
+    Short { setup: &[STREAMS, Sync, TWO_AWAY, Streams, Sync, Relieve], actions: &[Poll, Do(Copy), Sync] },
+    Short { setup: &[POPULATE, Fragment, Do(Patch)], actions: &[Defragment, Sync] },
+    DEFRAGMENT_WHILE_AWAY,
+];
+
 pub const ALL: [Short; 17] = [
     SEAL_WHILE_CLOSED,
     FILE,
@@ -151,6 +166,11 @@ pub fn random_change(rng: &mut Rng) -> Action {
         10..15 => Series(&[Checkpoint, STEPS]),
         15.. => ROUND,
     }
+}
+
+pub fn random_layout(rng: &mut Rng) -> Action {
+    rng.choice([Streams, Streams, Do(Copy), Do(Copy), Defragment, CrashIn(&Defragment), CrashIn(&Streams)])
+        .unwrap()
 }
 
 pub fn random_action(rng: &mut Rng) -> Action {
