@@ -1,6 +1,6 @@
 #!/bin/bash
 # A change of members or shape never leaves a degraded pool worse off than it was.
-# seconds: 35
+# seconds: 45
 # shellcheck source=tests/shell/lib.sh
 source "$(dirname "$0")/lib.sh"
 
@@ -157,7 +157,70 @@ a_blank_disk_cannot_be_written() {
     assert_same expected "$MNT"
 }
 
+a_drained_disk_returns_once() {
+    prepare 7 --data 4
+    remount_pool -o timeout=2,spare_delay=1
+    unplug 6
+    wait_status '.members[6].role == "out"'
+    unmount_pool
+    unplug 0 1
+    mount_pool -o timeout=2
+    plug 6
+    wait_state healthy 6
+    # Nothing shows that the daemon has decided against it, so give it two polls in which to rejoin.
+    sleep 2
+    assert_status '.members[6].role == "out"'
+    unmount_pool
+    unplug 6
+    mount_pool
+    assert_same expected "$MNT"
+    plug 0 1 6
+    wait_status '.members[6].role == "active"'
+}
+
+more_parities_than_members_here() {
+    prepare 6
+    unplug 0 1
+    assert_refused reshape --data 2 --parity 4
+}
+
+a_complete_stand_in_leaves_without_its_original() {
+    local file twins
+    prepare 7 --data 4
+    unmount_pool
+    # One segment rots on members 1 and 2, so that it needs member 0.
+    for file in $(names 0 'shard-*'); do
+        twins=("${MEMBERS[1]}/${file%-*}"-* "${MEMBERS[2]}/${file%-*}"-*)
+        if [[ -e ${twins[0]} && -e ${twins[1]} ]]; then break; fi
+    done
+    for file in "${twins[@]}"; do random_file "$file" "$(stat -c %s "$file")"; done
+    unplug 0
+    cover 0 size=32M
+    mount_pool -o timeout=2,rebuild_delay=0
+    wait_status '.unreadable_files != [] and .rebuild.running == false'
+    assert_fails "cannot be read" hadafs remove "$MNT" "${MEMBERS[0]}"
+    unmount_pool
+    unplug 0
+    plug 0
+    mount_pool
+    assert_same expected "$MNT"
+}
+
+two_members_die_while_another_leaves() {
+    prepare 5 --data 2
+    remount_pool -o rebuild_rate=64K
+    hadafs remove "$MNT" "${MEMBERS[0]}" >remove.out 2>&1 &
+    wait_status '.rebalance.moved_bytes > 0'
+    unmount_pool
+    ! wait $! || fail "the removal was over already"
+    unplug 3 4
+    mount_pool
+    wait_status '.members[0].role == "active"' 10
+    assert_same expected "$MNT"
+}
+
 run_cases fewer_parities_than_members_away a_dead_member_makes_up_no_numbers a_member_dies_while_another_leaves \
     new_disks_for_half_a_pool one_spare_for_two_losses a_removal_that_is_taken_back_says_so \
     a_stand_in_leaves_without_its_original unreadable_files_are_deleted a_disk_returns_once_before_it_dies \
-    a_blank_disk_cannot_be_written
+    a_blank_disk_cannot_be_written a_drained_disk_returns_once more_parities_than_members_here \
+    a_complete_stand_in_leaves_without_its_original two_members_die_while_another_leaves
