@@ -56,6 +56,7 @@ pub use catalog::{GAIN_STEPS, Order, SegmentUsage, Totals};
 pub use lease::Lease;
 pub use open::Recovered;
 use parts::Parts;
+pub use read::Sequel;
 pub use repair::{Change, Forecast, UNKNOWN_PATH};
 use repair::{Changer, Reshaper};
 use restore::LossFinder;
@@ -131,8 +132,8 @@ impl Store {
     }
 
     /// Hints that these will be read soon, each once. Returns at once, and is cheap to repeat.
-    pub fn read_ahead(&self, spans: &[Span]) {
-        self.parts.reader.read_ahead(spans);
+    pub fn read_ahead(&self, spans: &[Span], sequel: Sequel) {
+        self.parts.reader.read_ahead(spans, sequel);
     }
 
     /// How far ahead the hints of all readers together should reach.

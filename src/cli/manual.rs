@@ -19,7 +19,7 @@ const EXIT_STATUSES: Terms = &[
     ("1", "An error."),
     ("2", "A mistake in the command line."),
     ("3", "The pool is degraded."),
-    ("4", "Some data is unreadable, or writes through a mapping were lost."),
+    ("4", "Some data is unreadable, or writes through a mapping or the writeback cache were lost."),
 ];
 
 const FILES: Terms = &[

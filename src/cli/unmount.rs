@@ -78,7 +78,7 @@ pub fn clear_dead(mount: &Mount) -> Result<()> {
         unmount(&mount.point, true)?;
         output::warn(&format!(
             "{}: cleared a mount whose daemon had died. What was synced is safe; the last second of other \
-             changes may be lost.",
+             changes may be lost, and so may what the kernel still had cached.",
             shown(&mount.point)
         ));
     }

@@ -89,6 +89,6 @@ pub enum ServerError {
 pub enum SaveError {
     #[error("the last changes could not be saved: {0}")]
     CommitFailed(fs::Error),
-    #[error("{} bytes written through mappings were lost", .0.bytes)]
+    #[error("{} bytes written through mappings or the kernel's cache were lost", .0.bytes)]
     LostWrites(LostWrites),
 }

@@ -1,5 +1,6 @@
 //! An open pool's FUSE mount and control server, from mounting to the last commit.
 
+use std::process::{Child, Command};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -41,6 +42,7 @@ pub struct Session {
     server: Arc<Server>,
     stops: Receiver<Stop>,
     wording: Wording,
+    has_writeback_cache: bool,
 }
 
 impl Session {
@@ -71,7 +73,7 @@ impl Session {
             Result::Ok(server)
         };
         let server = serve().inspect_err(|_| detach(&mount, wording))?;
-        Ok(Session { fs, mount, server, stops, wording })
+        Ok(Session { fs, mount, server, stops, wording, has_writeback_cache: options.writeback_cache })
     }
 
     /// Waits for a reason to stop, then unmounts and closes the pool.
@@ -103,12 +105,25 @@ impl Session {
     /// Returns whether the kernel may still hold mapped pages that it has not written back.
     fn unmount(&self, was_serving: bool) -> bool {
         let deadline = Instant::now() + WRITEBACK_TIMEOUT;
-        while was_serving && self.fs.writebacks().is_active() && Instant::now() < deadline {
+        let mut flush = (was_serving && self.has_writeback_cache).then(|| self.start_flush()).flatten();
+        let mut is_flushing = || flush.as_mut().is_some_and(|child| matches!(child.try_wait(), Ok(None)));
+        while was_serving && (is_flushing() || self.fs.writebacks().is_active()) && Instant::now() < deadline
+        {
             thread::sleep(WRITEBACK_INTERVAL);
         }
         let was_writing_back = self.fs.writebacks().is_active();
         detach(&self.mount, self.wording);
         was_writing_back || was_serving && !self.wait_for_session_end()
+    }
+
+    /// Has the kernel pass on its cached writes. It takes a process, since a thread that waits for our own mount could
+    /// keep this one from ending.
+    fn start_flush(&self) -> Option<Child> {
+        let started =
+            self.mount.is_visible().then(|| Command::new("sync").arg("-f").arg(&self.mount.point).spawn())?;
+        started
+            .inspect_err(|error| log::warn!("cannot run sync, to fetch the kernel's cached writes: {error}"))
+            .ok()
     }
 
     /// Returns whether the kernel ended the session in time, which shows that no file is open or mapped.
@@ -125,7 +140,11 @@ impl Session {
         let closed = self.fs.close().map_err(|error| SaveError::CommitFailed(error.into()));
         let closed = closed.and_then(|()| lost_writes.into_result());
         let point = printable(&self.mount.point);
-        if closed.is_ok() && may_lack_pages {
+        if closed.is_ok() && may_lack_pages && self.has_writeback_cache {
+            log::warn!(
+                "unmounted {point} while busy: files that are open may be durable only up to their last fsync"
+            );
+        } else if closed.is_ok() && may_lack_pages {
             log::warn!(
                 "unmounted {point} while busy: writes are durable, but mappings may be so only up to their last msync"
             );

@@ -13,7 +13,7 @@ use super::inodes::Inodes;
 use super::metadata::{Edit, Metadata};
 use crate::format::Span;
 use crate::format::fs::Extent;
-use crate::store::{Copy, Error, Need, Result};
+use crate::store::{Copy, Error, Need, Result, Sequel};
 
 /// The most pieces that a caller should move at a time.
 pub const ROUND_PIECES: usize = 1 << 17;
@@ -155,7 +155,7 @@ impl Relocator {
         };
         for groups in spans.chunk_by(are_near).collect::<Vec<_>>().chunks(SMALL_READS_AT_ONCE) {
             let small = groups.iter().map(|group| whole(group)).filter(|span| span.len <= READ_GAP_BYTES);
-            self.metadata.store().read_ahead(&small.collect::<Vec<_>>());
+            self.metadata.store().read_ahead(&small.collect::<Vec<_>>(), Sequel::Unknown);
             for group in groups {
                 // Try each piece alone, since the damage may be in the dead bytes between them.
                 if !read(group)? && group.len() > 1 {

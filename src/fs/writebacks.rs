@@ -83,8 +83,9 @@ impl Writebacks {
         if let Err(error) = &outcome
             && is_first
         {
+            let way = if times == Times::Now { "a mapping" } else { "the kernel's cache" };
             log::error!(
-                "changes made to {ino} through a mapping are lost, and its program may not know: {error}"
+                "changes made to {ino} through {way} are lost, and its program may not know: {error}"
             );
         }
         outcome

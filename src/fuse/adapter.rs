@@ -147,7 +147,9 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.listeners.short(request);
         let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
-        let follows_removal = self.privileges.take_capability_removal(request, ino);
+        // A kernel with a writeback cache sends a file's times between the removal and the change that follows it.
+        let is_only_times = ctime.and(mtime).is_some() && mode.or(uid).or(gid).is_none() && size.is_none();
+        let follows_removal = !is_only_times && self.privileges.take_capability_removal(request, ino);
         let clears_set_id = match is_empty
             .then(|| self.privileges.empty_change_clears_set_id(request, ino, follows_removal))
         {
@@ -369,9 +371,14 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _turn = self.listeners.long();
-        let copied =
-            copying::copy(&self.fs, request, (Ino(from.0), from_offset), (Ino(to.0), to_offset), len);
-        match self.policy.synced(copied) {
+        match copying::copy(
+            &self.fs,
+            &self.policy,
+            request,
+            (Ino(from.0), from_offset),
+            (Ino(to.0), to_offset),
+            len,
+        ) {
             Ok(len) => reply.written(len as u32),
             Err(error) => reply.error(self.replies.errno(from, &error)),
         }

@@ -31,6 +31,10 @@ impl Policy {
         }
     }
 
+    pub fn syncs_every_change(&self) -> bool {
+        self.options.sync
+    }
+
     pub fn has_writeback_cache(&self) -> bool {
         self.options.writeback_cache
     }

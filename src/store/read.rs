@@ -6,6 +6,7 @@ mod damage;
 mod doubt;
 mod fetch;
 mod pages;
+mod permits;
 mod scatter;
 mod shards;
 mod stripe;
@@ -21,6 +22,7 @@ use super::catalog::Catalog;
 use crate::error::{Error, Result, Unreadable};
 use crate::format::{SegmentId, Span};
 use crate::pool::Pool;
+pub use ahead::Sequel;
 use ahead::{LOAD_BYTES, ReadAhead};
 pub use cells::{Basis, Cells};
 pub use damage::{Damage, Hindrance};
@@ -99,8 +101,8 @@ impl Reader {
     }
 
     /// Hints that these will be read soon, each once. Returns at once, and is cheap to repeat.
-    pub fn read_ahead(&self, spans: &[Span]) {
-        self.ahead.hint(spans);
+    pub fn read_ahead(&self, spans: &[Span], sequel: Sequel) {
+        self.ahead.hint(spans, sequel);
     }
 
     /// How far ahead the hints of all readers together should reach.

@@ -220,7 +220,7 @@ fn threads_write_read_ahead_and_rebuild() {
 
     pool.delete(&[0, 2]);
     let store = Pool::try_open(&pool.dirs, Options { background: true, ..manual() }).unwrap().0;
-    pool.written.iter().for_each(|(span, _)| store.read_ahead(&[*span]));
+    pool.written.iter().for_each(|(span, _)| store.read_ahead(&[*span], Sequel::Likely));
     pool.verify(&store);
     assert!(store.status().decoded_bytes > 0);
     store.close().unwrap();

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::error::{Error, Result};
 use crate::format::{Geometry, SlotSet};
-use crate::member::Buffer;
+use crate::member::{Buffer, PAGE_BYTES};
 
 pub struct Unsealed {
     /// What it would be sealed as if it were full. A reshape does not change it.
@@ -82,6 +82,11 @@ impl Unsealed {
 
     pub fn len_bytes(&self) -> usize {
         self.len_bytes.load(SeqCst)
+    }
+
+    /// The most that it takes, however little has been written.
+    pub fn memory_bytes(&self) -> usize {
+        self.full.capacity_bytes() + PAGE_BYTES
     }
 
     pub fn journaled_bytes(&self) -> usize {

@@ -63,9 +63,10 @@ unusable_bucket() {
     : >"$LOG"
     mount_pool
     rebuild_pool
-    assert_eq "$(names 0 'shard-*' | wc -l)" "$(names 1 'shard-*' | wc -l)" "the number of shards"
     assert_lacks "$(<"$LOG")" 'lost member'
+    # A listing could see a shard twice while it is being filed.
     unmount_pool
+    assert_eq "$(names 0 'shard-*' | wc -l)" "$(names 1 'shard-*' | wc -l)" "the number of shards"
     unplug 2 3
     assert_extracts expected
 }

@@ -102,4 +102,27 @@ threads_of_a_wide_pool() {
     unmount_pool
 }
 
-run_cases eight_files_at_once random_writes threads_of_a_wide_pool
+six_readers_of_a_degraded_pool() {
+    local name pid pids=() before read_per_byte
+    ! is_mounted || unmount_pool
+    new_pool 6 --segment-size 32M
+    mount_pool
+    for name in {1..6}; do put "$name" 32M; done
+    unmount_pool
+    lose_members 0 1
+    evict "${MEMBERS[@]:2}"
+    mount_pool -o rebuild=manual
+    before=$(daemon_io read_bytes)
+    for name in {1..6}; do
+        cmp "expected/$name" "$MNT/$name" &
+        pids+=($!)
+    done
+    for pid in "${pids[@]}"; do wait "$pid"; done
+    read_per_byte=$(ratio "$(daemon_io read_bytes) - $before" $((6 * 32 * MIB)))
+    measured "six readers with two members gone: $read_per_byte bytes read per byte"
+    assert_ge "$read_per_byte" 1
+    assert_le "$read_per_byte" 2
+    unmount_pool
+}
+
+run_cases eight_files_at_once random_writes six_readers_of_a_degraded_pool threads_of_a_wide_pool

@@ -137,6 +137,28 @@ two_writers_append() {
     sort -s -k1,1 "$MNT/log" | cmp - <(cat a.lines b.lines)
 }
 
+roots_write_keeps_set_id_bits() {
+    prepare
+    assert_exit 0 python3 -B "$ROOT/tests/shell/posix-semantics.py" "$MNT" changing_a_program
+    assert_contains "$OUTPUT" "Ran 1 test"
+}
+
+a_signal_saves_what_an_open_file_has_cached() {
+    local writer
+    prepare
+    python3 -c "import sys, time; log = open(sys.argv[1], 'wb', 0); log.write(b'x' * 5000); time.sleep(60)" "$MNT/log" &
+    writer=$!
+    wait_until 10 test -s "$MNT/log"
+    kill -TERM "$DAEMON"
+    wait "$DAEMON"
+    kill "$writer"
+    wait "$writer" || true
+    assert_contains "$(<"$LOG")" "files that are open may be durable only up to their last fsync"
+    mount_pool
+    assert_eq "$(tr -cd x <"$MNT/log" | wc -c)" 5000 "the bytes in the file"
+}
+
 run_cases fsx_finds_no_wrong_byte what_fsync_acknowledged_outlasts_a_crash times_are_kept unsynced_data_is_no_hole \
-    a_full_pool_is_never_silent a_users_write_takes_privileges two_writers_append
+    a_full_pool_is_never_silent a_users_write_takes_privileges two_writers_append roots_write_keeps_set_id_bits \
+    a_signal_saves_what_an_open_file_has_cached
 unmount_pool

@@ -27,7 +27,7 @@ pub fn render(report: &Report) -> String {
     );
     page.single(
         "lost_write_bytes",
-        "Bytes written through mappings that the pool refused.",
+        "Bytes written through mappings or the kernel's cache that the pool refused.",
         report.lost_writes.bytes as f64,
     );
 

@@ -269,7 +269,8 @@ fn unreadable(report: &Report, limit: usize) -> Vec<String> {
 
 fn lost_writes(report: &Report, limit: usize) -> Vec<String> {
     let lost = &report.lost_writes;
-    let title = format!("Files that lost {} written through mappings:", size(lost.bytes));
+    let title =
+        format!("Files that lost {} written through mappings or the kernel's cache:", size(lost.bytes));
     titled(&title, file_list(&lost.files, lost.files_incomplete, limit))
 }
 

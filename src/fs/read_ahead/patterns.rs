@@ -85,14 +85,18 @@ impl Patterns {
             stream.hinted = stream.end..stream.end;
         }
         if (is_known || read.start == 0) && stream.run_bytes >= MIN_RUN_BYTES {
-            let is_active =
-                |other: &&Stream| other.window_bytes > 0 && self.reads - other.last_read < ACTIVE_READS;
-            let share_bytes = budget_bytes / (1 + self.streams.iter().filter(is_active).count() as u64);
+            let share_bytes = budget_bytes / (1 + self.active_streams() as u64);
             stream.window_bytes = share_bytes.min(stream.run_bytes.saturating_mul(WINDOW_PER_RUN));
         }
         self.streams.truncate(STREAMS - 1);
         self.streams.push_front(stream);
         was_foreseen
+    }
+
+    pub fn active_streams(&self) -> usize {
+        let is_active =
+            |stream: &&Stream| stream.window_bytes > 0 && self.reads - stream.last_read < ACTIVE_READS;
+        self.streams.iter().filter(is_active).count()
     }
 
     /// The next part of a file to read ahead, if the window of its latest stream has room for one.

@@ -28,6 +28,19 @@ fn assert_empty(pool: &mut Pool) {
 }
 
 #[test]
+fn a_write_of_many_tiny_segments_that_find_no_room_can_be_recovered_and_deleted() {
+    let (mut pool, data) = (Pool::new(8 * KIB), noise(1, 2048 * KIB));
+    let ino = pool.make_file("large", &data);
+    set_capacity(&pool, 0..3, 0);
+    pool.fs.sync().unwrap();
+    assert!(pool.store().progress().journal_only_bytes as usize >= data.len() - 8 * KIB);
+    pool.crash();
+    assert!(pool.contents(ino) == data);
+    pool.fs.names().unlink(ROOT, os("large")).unwrap();
+    assert_empty(&mut pool);
+}
+
+#[test]
 fn a_starved_pool_is_emptied_over_many_mounts_and_crashes() {
     let (mut pool, names) = crowded(3000, 200);
     set_capacity(&pool, 0..MEMBERS, 0);

@@ -228,8 +228,8 @@ impl Contents {
             outlook: self.outlook,
             outdated: self.inventory.outdated_codes().chain(unsealed).collect(),
         };
-        let next = Some(steps::next(now, &facts)).filter(|next| next != now)?;
-        if self.is_settled() { Some(next) } else { steps::recall(now, &next, &facts) }
+        let next = Some(steps::next(now, &facts)).filter(|next| next != now && self.is_settled());
+        next.or_else(|| steps::recall(now, &facts))
     }
 
     /// The holders of some frames, if so few are established that the frames could all be lost, or hidden by

@@ -52,13 +52,16 @@ pub fn next(now: &Membership, facts: &Facts) -> Membership {
 }
 
 /// The one step that needs no settled root, for when too few active members are here to settle any: draining members
-/// become active again, as in `next`. Every mount counts them already.
-pub fn recall(now: &Membership, next: &Membership, facts: &Facts) -> Option<Membership> {
-    let draining = now.slots_where(|standing| standing.role == Role::Draining);
-    let recalled = draining.and(next.rule().active).and(facts.ready);
+/// become active again. Every mount counts them already.
+pub fn recall(now: &Membership, facts: &Facts) -> Option<Membership> {
+    let recalled = now.slots_where(|standing| standing.role == Role::Draining).and(facts.ready);
     (now.rule().is_too_few(facts.online) && !recalled.is_empty()).then(|| {
         let mut membership = now.clone();
-        recalled.iter().for_each(|slot| membership.standings[slot] = next.standings[slot]);
+        for slot in recalled.iter() {
+            let standing = &mut membership.standings[slot];
+            standing.role = Role::Active;
+            standing.goal = if standing.goal == Goal::Leave { Goal::Leave } else { Goal::Fill };
+        }
         membership
     })
 }

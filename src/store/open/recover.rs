@@ -19,6 +19,7 @@ use crate::store::read::PageReader;
 use crate::store::unsealed::Unsealed;
 use crate::store::write::Sealer;
 
+/// Up to this many count with the bytes that they hold, and any more with the memory that they take.
 const MAX_UNSEALED_SEGMENTS: usize = 128;
 
 struct Copies {
@@ -181,7 +182,6 @@ impl Recovery {
                 .map(|data| (data.offset as usize, &data.bytes[..]));
             let len_bytes = pieces.clone().map(|(offset, bytes)| offset + bytes.len()).max().unwrap_or(0);
             if is_impossible(&record)
-                || unsealed_count > MAX_UNSEALED_SEGMENTS
                 || unsealed_bytes > sealer.max_unsealed_bytes()
                 || record.layout.is_none() && len_bytes > sealer.max_segment_bytes()
             {
@@ -192,8 +192,12 @@ impl Recovery {
                 let unsealed = Unsealed::recover(full.grown_to(len_bytes), pieces);
                 // Nothing tells who was there when the bytes were synced.
                 unsealed.note_present(occupied);
-                (unsealed_count, unsealed_bytes) =
-                    (unsealed_count + 1, unsealed_bytes + unsealed.len_bytes());
+                unsealed_count += 1;
+                unsealed_bytes += if unsealed_count > MAX_UNSEALED_SEGMENTS {
+                    unsealed.memory_bytes()
+                } else {
+                    unsealed.len_bytes()
+                };
                 unsealed
             });
             segments.push((record, unsealed));

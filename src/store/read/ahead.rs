@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 use hadafs::code::CELL_BYTES;
 use parking_lot::Mutex;
 
+use super::permits::Permits;
 use super::scatter::Scatter;
 use super::{Cells, Purpose, Reach, ShardReader, Stripe};
 use crate::format::{SegmentId, Span};
@@ -23,8 +24,17 @@ pub(super) const LOAD_BYTES: usize = 4 << 20;
 const THREADS: usize = 16;
 /// Reading through this many bytes that nobody wants costs less than another call.
 const MAX_GAP_BYTES: usize = 32 << 10;
-/// Spans that are this long on average come from a stream, which will want what follows them.
-const STREAM_SPAN_BYTES: usize = 1 << 20;
+/// With spans this long on average, a reader's sequel lies right after them.
+const LONG_SPAN_BYTES: usize = 512 << 10;
+/// A load that decodes needs several times its size while it runs.
+const MAX_DECODING_LOADS: usize = 4;
+
+/// Whether a reader will go on past what it has hinted at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sequel {
+    Likely,
+    Unknown,
+}
 
 /// Parts of one segment that are loaded together, by whoever gets there first.
 struct Load {
@@ -49,11 +59,29 @@ impl Load {
         self.runs.iter().map(|run| run.len() + 2 * CELL_BYTES).sum()
     }
 
-    fn cells(&self, shards: &ShardReader, scatter: &Scatter) -> Option<&Cells> {
-        let read = || Stripe::read(shards, self.segment, &self.runs, Reach::Prompt);
-        self.cells
-            .get_or_init(|| Some(scatter.around(shards, self.segment, &self.runs, read)?.cells))
-            .as_ref()
+    fn cells(&self, loader: &Loader) -> Option<&Cells> {
+        self.cells.get_or_init(|| loader.load(self.segment, &self.runs)).as_ref()
+    }
+}
+
+struct Loader {
+    shards: Arc<ShardReader>,
+    scatter: Scatter,
+    decoding: Permits,
+}
+
+impl Loader {
+    fn load(&self, segment: SegmentId, runs: &[Range<usize>]) -> Option<Cells> {
+        let shards = &*self.shards;
+        let read = || {
+            self.scatter.around(shards, segment, runs, || Stripe::read(shards, segment, runs, Reach::Prompt))
+        };
+        let must_decode = shards.locate(segment, Purpose::Read, Reach::Prompt)?.must_decode();
+        let mut stripe = if must_decode { self.decoding.with_one(read) } else { read() }?;
+        if !stripe.decoded.is_empty() {
+            stripe.cells.keep_only(runs);
+        }
+        Some(stripe.cells)
     }
 }
 
@@ -152,8 +180,7 @@ impl Cache {
 }
 
 pub(super) struct ReadAhead {
-    shards: Arc<ShardReader>,
-    scatter: Arc<Scatter>,
+    loader: Arc<Loader>,
     cache: Mutex<Cache>,
     window_bytes: usize,
     workers: Workers,
@@ -162,8 +189,11 @@ pub(super) struct ReadAhead {
 impl ReadAhead {
     pub fn new(shards: &Arc<ShardReader>, options: &Options) -> Self {
         Self {
-            shards: shards.clone(),
-            scatter: Arc::new(Scatter::new()),
+            loader: Arc::new(Loader {
+                shards: shards.clone(),
+                scatter: Scatter::new(),
+                decoding: Permits::new(MAX_DECODING_LOADS),
+            }),
             cache: Mutex::default(),
             window_bytes: (options.cache_bytes / 6).max(LOAD_BYTES),
             workers: Workers::new("read-ahead", if options.background { THREADS } else { 0 }),
@@ -172,7 +202,7 @@ impl ReadAhead {
 
     pub fn clear(&self) {
         let _dropped_outside_the_lock = std::mem::take(&mut *self.cache.lock());
-        self.scatter.clear();
+        self.loader.scatter.clear();
     }
 
     pub fn window_bytes(&self) -> usize {
@@ -180,19 +210,21 @@ impl ReadAhead {
     }
 
     /// Starts loading what is not in the cache.
-    pub fn hint(&self, spans: &[Span]) {
+    pub fn hint(&self, spans: &[Span], sequel: Sequel) {
         let total_bytes: usize = spans.iter().map(|span| span.len as usize).sum();
-        let is_stream = total_bytes >= spans.len() * STREAM_SPAN_BYTES;
+        let is_stream = sequel == Sequel::Likely && total_bytes >= spans.len() * LONG_SPAN_BYTES;
         let mut spans = spans.to_vec();
         spans.sort_unstable_by_key(|span| (span.segment, span.offset));
         for spans in spans.chunk_by(|a, b| a.segment == b.segment) {
             let segment = spans[0].segment;
-            let Some(sources) = self.shards.locate(segment, Purpose::Read, Reach::Prompt) else { continue };
+            let Some(sources) = self.loader.shards.locate(segment, Purpose::Read, Reach::Prompt) else {
+                continue;
+            };
             let capacity_bytes = sources.geometry.capacity_bytes();
             let within = |span: &Span| span.offsets().start..span.offsets().end.min(capacity_bytes);
             let (mut ranges, mut load_bytes) = (spans.iter().map(within).collect::<Vec<_>>(), LOAD_BYTES);
             // Decoding needs rows from all over a segment, so a stream reads them once for all that it will want.
-            if is_stream && sources.unavailable.iter().any(|shard| shard < sources.geometry.data_shards) {
+            if is_stream && sources.must_decode() {
                 (ranges[0].end, load_bytes) = (capacity_bytes, capacity_bytes);
             }
             let mut cache = self.cache.lock();
@@ -203,11 +235,10 @@ impl ReadAhead {
     }
 
     fn start(&self, load: &Arc<Load>) {
-        let (shards, scatter, load) =
-            (Arc::downgrade(&self.shards), self.scatter.clone(), Arc::downgrade(load));
+        let (loader, load) = (Arc::downgrade(&self.loader), Arc::downgrade(load));
         self.workers.submit(move || {
-            if let Some((shards, load)) = shards.upgrade().zip(load.upgrade()) {
-                load.cells(&shards, &scatter);
+            if let Some((loader, load)) = loader.upgrade().zip(load.upgrade()) {
+                load.cells(&loader);
             }
         });
     }
@@ -220,7 +251,7 @@ impl ReadAhead {
         let (len, load) = (end - offsets.start, load.cloned());
         drop(cache);
         let Some(load) = load else { return (len, false) };
-        let cells = load.cells(&self.shards, &self.scatter);
+        let cells = load.cells(&self.loader);
         let is_read = cells.is_some_and(|cells| cells.copy_out(offsets.start..end, &mut out[..len]));
         if load.unread_bytes.update(Relaxed, Relaxed, |unread| unread.saturating_sub(len)) <= len {
             self.cache.lock().remove(load.number);

@@ -130,6 +130,17 @@ impl Cells {
         }
     }
 
+    /// Drops the runs that hold none of these segment offsets, and were read only to decode others.
+    pub(super) fn keep_only(&mut self, ranges: &[Range<usize>]) {
+        let (geometry, mut kept) = (self.geometry, Self::new(self.geometry));
+        for (cell, _) in ranges.iter().flat_map(|range| geometry.cells_in(range.clone())) {
+            let first = self.run(cell).map(|run| run.first);
+            kept.shards[cell.shard]
+                .extend(first.and_then(|first| self.shards[cell.shard].remove_entry(&first)));
+        }
+        *self = kept;
+    }
+
     /// Copies out some of the segment's bytes, and returns whether all of them are here.
     pub fn copy_out(&self, offsets: Range<usize>, mut out: &mut [u8]) -> bool {
         self.geometry.cells_in(offsets).all(|(cell, part)| {

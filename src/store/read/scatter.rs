@@ -8,10 +8,10 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender};
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::permits::Permits;
 use super::{ShardReader, Stripe};
 use crate::format::SegmentId;
 
@@ -31,16 +31,12 @@ struct Tally {
 pub(super) struct Scatter {
     /// A tally is locked while its segment is fetched, so that other reads of that wait for the cache.
     tallies: Mutex<LruCache<SegmentId, Arc<Mutex<Tally>>>>,
-    /// Holds a token for each fetch that is running.
-    fetches: (Sender<()>, Receiver<()>),
+    fetches: Permits,
 }
 
 impl Scatter {
     pub fn new() -> Self {
-        Self {
-            tallies: Mutex::new(LruCache::new(SEGMENTS)),
-            fetches: crossbeam_channel::bounded(MAX_FETCHES),
-        }
+        Self { tallies: Mutex::new(LruCache::new(SEGMENTS)), fetches: Permits::new(MAX_FETCHES) }
     }
 
     pub fn clear(&self) {
@@ -66,9 +62,7 @@ impl Scatter {
 
     fn fetch_if_due(&self, shards: &ShardReader, segment: SegmentId, tally: &mut Tally) {
         if tally.reads >= tally.limit_reads {
-            self.fetches.0.send(()).expect("both ends are here");
-            shards.fill_page_cache(segment);
-            self.fetches.1.recv().expect("both ends are here");
+            self.fetches.with_one(|| shards.fill_page_cache(segment));
             *tally = Tally { reads: 0, limit_reads: tally.limit_reads.saturating_mul(BACKOFF) };
         }
     }

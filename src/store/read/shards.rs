@@ -86,6 +86,10 @@ pub struct Sources {
 }
 
 impl Sources {
+    pub fn must_decode(&self) -> bool {
+        self.unavailable.iter().any(|shard| shard < self.geometry.data_shards)
+    }
+
     fn file_name(&self, shard: usize) -> FileName {
         self.layout.shard_name(self.segment, shard)
     }
@@ -266,6 +270,9 @@ impl ShardReader {
         };
         if is_repair {
             request.access = Access::Medium;
+        } else if sources.must_decode() && request.len_bytes() <= geometry.shard_bytes() / 2 {
+            // Decoding the next part of the segment will need many of the same rows.
+            request.access = Access::Random;
         } else if geometry.is_aligned() && request.len_bytes() >= MIN_DIRECT_BYTES * request.runs.len() {
             request.access = Access::Direct;
         }

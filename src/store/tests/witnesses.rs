@@ -71,7 +71,7 @@ fn with_any_pair_lost_a_wrong_parity_gives_errors_and_is_not_written() {
         let (geometry, intact) = (sample.geometry, sample.shards());
         seal_column_wrong(&sample, if lost[1] == 4 { 5 } else { 4 });
         let (unreadable, wrong) = sample.without(&lost, |store| {
-            store.read_ahead(&[sample.pool.written[0].0]);
+            store.read_ahead(&[sample.pool.written[0].0], crate::store::Sequel::Likely);
             read_cells(&sample, store)
         });
         assert!(wrong == 0 && !unreadable.is_empty(), "{lost:?}");

@@ -106,11 +106,13 @@ impl Sealer {
     pub(super) fn catch_up(&self) -> Result<()> {
         let limit_bytes = MAX_CLOSED_BYTES.min(2 * self.pool.geometry().capacity_bytes());
         loop {
-            let (mut oldest, mut closed_bytes, mut open_bytes, mut count) = (None, 0, 0, 0);
+            let (mut oldest, mut closed_bytes, mut memory_bytes, mut open_bytes, mut count) =
+                (None, 0, 0, 0, 0);
             self.catalog.read(|contents| {
                 for (id, segment) in contents.usage.all_unsealed() {
                     if segment.is_closed() {
                         (closed_bytes, count) = (closed_bytes + segment.len_bytes(), count + 1);
+                        memory_bytes += segment.memory_bytes();
                         oldest.get_or_insert(id);
                     } else {
                         open_bytes += segment.full.capacity_bytes();
@@ -121,13 +123,11 @@ impl Sealer {
                 || count >= MAX_CLOSED_SEGMENTS
                 || count > 1 && closed_bytes + open_bytes > MAX_HELD_BYTES;
             let Some(oldest) = oldest.filter(|_| is_too_much) else { return Ok(()) };
+            let counted_bytes = if count <= 2 * MAX_CLOSED_SEGMENTS { closed_bytes } else { memory_bytes };
+            let is_bearable = counted_bytes <= self.max_unsealed_bytes() / 2;
             match self.seal(oldest) {
-                // No more data is admitted now, and deleting files must go on.
-                Err(Error::NoSpace)
-                    if closed_bytes <= self.max_unsealed_bytes() / 2 && count <= 2 * MAX_CLOSED_SEGMENTS =>
-                {
-                    return Ok(());
-                }
+                // No more data is admitted now, and deleting files must go on. One write can close many tiny segments.
+                Err(Error::NoSpace) if is_bearable => return Ok(()),
                 sealed => sealed?,
             }
         }
