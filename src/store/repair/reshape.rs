@@ -48,11 +48,11 @@ impl Reshaper {
     }
 
     pub fn has_work(&self) -> bool {
-        self.remaining_bytes() > 0 || self.catalog.read(|contents| self.stranded(contents).next().is_some())
+        self.remaining_bytes() > 0 || self.catalog.read(|contents| self.unmovable(contents).next().is_some())
     }
 
     /// The segments that are beyond repair, and have a shard on a member that is not active.
-    fn stranded(&self, contents: &Contents) -> impl Iterator<Item = SegmentId> {
+    fn unmovable(&self, contents: &Contents) -> impl Iterator<Item = SegmentId> {
         let active = self.pool.rule().active;
         contents.findings.unrepairable().filter_map(move |item| {
             let Item::Segment(id) = item else { return None };
@@ -101,8 +101,8 @@ impl Reshaper {
                 let segments = contents.inventory.outdated_segments();
                 let segments = segments
                     .filter(move |(_, layout)| slot.is_none_or(|slot| layout.homes.shard(slot).is_some()));
-                let stranded = self.stranded(contents).filter(|_| contents.inventory.outdated_bytes() == 0);
-                (segments.map(|(id, _)| id).chain(stranded))
+                let unmovable = self.unmovable(contents).filter(|_| contents.inventory.outdated_bytes() == 0);
+                (segments.map(|(id, _)| id).chain(unmovable))
                     .filter_map(|id| contents.usage.sealed(id))
                     .filter(|segment| segment.live_bytes > 0)
             };
