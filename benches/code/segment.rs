@@ -8,7 +8,9 @@ use hadafs::code::{CELL_BYTES, Cell, Code, Escape, Kernel, Plan, RowId};
 const MAX_ROW_BYTES: usize = 256 << 10;
 const MAX_SEGMENT_BYTES: usize = 64 << 20;
 
-/// Bytes that start on a page boundary, so that timings do not depend on the allocator.
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// Bytes in huge pages where the kernel offers them, like the filesystem's buffers.
 pub struct Buffer {
     padded: Vec<u8>,
     start: usize,
@@ -16,8 +18,10 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn random(length: usize, seed: u64) -> Buffer {
-        let mut padded = vec![0; length + CELL_BYTES];
-        let start = padded.as_ptr().align_offset(CELL_BYTES);
+        let mut padded = vec![0u8; length + HUGE_PAGE_BYTES];
+        let start = padded.as_ptr().align_offset(HUGE_PAGE_BYTES);
+        // SAFETY: the range is ours, and this advice leaves its contents alone. A refusal is harmless.
+        unsafe { libc::madvise(padded[start..].as_mut_ptr().cast(), length, libc::MADV_HUGEPAGE) };
         padded.truncate(start + length);
         fastrand::Rng::with_seed(seed).fill(&mut padded[start..]);
         Buffer { padded, start }

@@ -100,7 +100,7 @@ struct Job<'a> {
     pairs: &'a [Pair<*const u8>],
     patches: &'a [Patch],
     finish: Finish,
-    /// Cells that the next job needs from main memory. They are never dereferenced.
+    /// Cells that later jobs need from main memory. They are never dereferenced, and need not exist.
     upcoming: &'a [*const u8],
 }
 
@@ -135,12 +135,12 @@ struct Finish {
 const CACHE_LINE_BYTES: usize = 64;
 
 impl Job<'_> {
-    /// Called for each block of the target, this loads the same block of each upcoming cell. A cell is at most
+    /// Called for each block of the target, this loads the next part of each upcoming cell. A cell is at most
     /// a page, much of which is over before the processor's own prefetcher gets going.
     #[inline(always)]
-    fn prefetch(&self, offset: usize, block_bytes: usize) {
+    fn prefetch(&self, offset: usize, bytes: usize) {
         for cell in self.upcoming {
-            for line in 0..block_bytes.div_ceil(CACHE_LINE_BYTES) {
+            for line in 0..bytes.div_ceil(CACHE_LINE_BYTES) {
                 prefetch(cell.wrapping_add(offset + line * CACHE_LINE_BYTES));
             }
         }

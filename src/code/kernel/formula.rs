@@ -30,9 +30,9 @@ impl Formula {
         let direct = Formula::scaled(terms, Gf::ONE);
         // The two-parity coefficients are fractions with small parts. Summing the numerators and dividing at
         // the end costs as much as one fold, and often spares them all.
-        let multiplier = if direct.folds() > 1 { common_denominator(terms) } else { None };
+        let multiplier = if direct.folds() > 0 { common_denominator(terms) } else { None };
         let scaled = multiplier.map(|multiplier| Formula::scaled(terms, multiplier));
-        scaled.filter(|scaled| scaled.folds() + 1 < direct.folds()).unwrap_or(direct)
+        scaled.filter(|scaled| scaled.folds() < direct.folds()).unwrap_or(direct)
     }
 
     fn folds(&self) -> usize {

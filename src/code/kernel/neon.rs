@@ -34,6 +34,12 @@ impl Simd for Neon {
     type Vector = int16x8_t;
     const BYTES: usize = size_of::<int16x8_t>();
 
+    #[inline(never)]
+    unsafe fn tight_pass<const PAIRS: usize, const FORM: u8>(self, job: &Job<'_>, target: &mut [u8]) -> bool {
+        // SAFETY: the contract is our caller's.
+        unsafe { simd::tight_pass::<Self, 4, PAIRS, FORM>(self, job, target) }
+    }
+
     #[inline(always)]
     unsafe fn load(self, from: *const u8) -> int16x8_t {
         // SAFETY: the target has NEON, and the caller vouches for the address. Bytes need no alignment.

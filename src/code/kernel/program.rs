@@ -23,7 +23,7 @@ pub struct Program {
     pub(super) temporaries: usize,
     pub(super) steps: Vec<Step>,
     pub(super) pairs: Vec<Pair<u32>>,
-    pub(super) upcoming: Vec<u32>,
+    pub(super) upcoming: Vec<Upcoming>,
 }
 
 pub(super) struct Step {
@@ -31,6 +31,14 @@ pub(super) struct Step {
     pub finish: Finish,
     pub pairs: Range<usize>,
     pub upcoming: Range<usize>,
+}
+
+/// A cell to prefetch.
+#[derive(Clone, Copy)]
+pub(super) struct Upcoming {
+    pub cell: u32,
+    /// Whether to take the bytes that follow the cell. Callers usually go on to those, as the next window.
+    pub in_next_window: bool,
 }
 
 /// A cell is taken to have left the cache once this many others have been brought in.
@@ -75,24 +83,43 @@ impl Program {
         self.steps.push(Step { target, finish, pairs: first_pair..self.pairs.len(), upcoming: 0..0 });
     }
 
-    /// Has each step prefetch those of the next step's cells that are unlikely to be in the cache.
-    fn schedule_prefetches(&mut self) {
-        // For each of the caller's cells, the length of `upcoming` when it was last used.
+    /// The caller's cells in the order that they come from main memory, and how many have come by each step's end.
+    fn cache_misses(&self) -> (Vec<u32>, Vec<usize>) {
+        let (mut misses, mut counts) = (Vec::new(), Vec::with_capacity(self.steps.len()));
+        // For each of the caller's cells, the number of misses when it was last used.
         let mut last_used: Vec<Option<usize>> = vec![None; self.inputs + self.outputs];
-        for position in 0..self.steps.len() {
-            let (step, start) = (&self.steps[position], self.upcoming.len());
+        for step in &self.steps {
             let operands = self.pairs[step.pairs.clone()].iter().flat_map(|pair| pair.cells);
             for cell in operands.chain([step.target]) {
                 if let Some(last_used) = last_used.get_mut(cell as usize) {
-                    if last_used.is_none_or(|then| self.upcoming.len() - then > CACHED_CELLS) {
-                        self.upcoming.push(cell);
+                    if last_used.is_none_or(|then| misses.len() - then > CACHED_CELLS) {
+                        misses.push(cell);
                     }
-                    *last_used = Some(self.upcoming.len());
+                    *last_used = Some(misses.len());
                 }
             }
-            if let Some(previous) = position.checked_sub(1) {
-                self.steps[previous].upcoming = start..self.upcoming.len();
-            }
+            counts.push(misses.len());
+        }
+        (misses, counts)
+    }
+
+    /// Shares the prefetches evenly among the steps. Misses come in bursts, often in the shortest steps, and this
+    /// keeps memory busy during the long ones.
+    fn schedule_prefetches(&mut self) {
+        let (misses, needed) = self.cache_misses();
+        let steps = self.steps.len() as u64;
+        let made_before = |position: usize| (position as u64 * misses.len() as u64 / steps) as usize;
+        // The head start that has every cell fetched before its step begins. The last steps make it, for the
+        // next window.
+        let shortfall = |(position, needed): (usize, &usize)| needed.saturating_sub(made_before(position));
+        let lead = needed.iter().enumerate().map(shortfall).max().unwrap_or(0);
+
+        let window = |misses: &[u32], in_next_window| -> Vec<Upcoming> {
+            misses.iter().map(|&cell| Upcoming { cell, in_next_window }).collect()
+        };
+        self.upcoming = [window(&misses[lead..], false), window(&misses[..lead], true)].concat();
+        for (position, step) in self.steps.iter_mut().enumerate() {
+            step.upcoming = made_before(position)..made_before(position + 1);
         }
     }
 }

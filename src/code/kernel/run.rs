@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::slice;
 
+use super::program::Upcoming;
 use super::{CACHE_LINE_BYTES, Job, Kernel, KernelFn, Pair, Patch, Program};
 use crate::code::field::Gf;
 use crate::code::{CELL_BYTES, Cell, Escape, MIN_CELL_BYTES};
@@ -90,7 +91,9 @@ impl Program {
                     pairs.push(Pair { cells: operands.map(|(cell, _)| cell), coefficients, fold_first });
                 }
                 upcoming.clear();
-                upcoming.extend(self.upcoming[step.upcoming.clone()].iter().map(|&i| cells[i as usize].0));
+                for &Upcoming { cell, in_next_window } in &self.upcoming[step.upcoming.clone()] {
+                    upcoming.push(cells[cell as usize].0.wrapping_add(usize::from(in_next_window) * length));
+                }
 
                 let job = Job { pairs, patches, finish: step.finish, upcoming };
                 let (target, escape) = &mut cells[step.target as usize];

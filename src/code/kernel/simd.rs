@@ -1,10 +1,10 @@
 //! The vector kernel, written once for any width. Its arithmetic is that of `portable`, which explains it.
 //!
-//! Everything here is inlined into a caller that enables the processor's features. Closures would not be,
+//! Everything here is inlined into callers that enable the processor's features. Closures would not be,
 //! so there are none.
 
 use super::escape::{self, PLACEHOLDER};
-use super::{Finish, Job, Pair};
+use super::{FOLD_OFFSET, Finish, Job, Pair};
 use crate::code::{Escape, MIN_CELL_BYTES};
 
 /// An instruction set. A value of the type is proof that the processor has it.
@@ -15,6 +15,16 @@ pub trait Simd: Copy {
 
     /// The width of a vector. It divides [`MIN_CELL_BYTES`].
     const BYTES: usize;
+
+    /// Whether to prefetch only the first half of each upcoming cell, and in tight loops only a few cells. The
+    /// rest is left to the processor's own prefetcher.
+    const PREFETCHES_LIGHTLY: bool = false;
+
+    /// [`tight_pass`], as a function of its own. Inlined among the others, its loop is given fewer registers.
+    ///
+    /// # Safety
+    /// As for [`super::KernelFn`].
+    unsafe fn tight_pass<const PAIRS: usize, const FORM: u8>(self, job: &Job<'_>, target: &mut [u8]) -> bool;
 
     /// # Safety
     /// `from` is readable for `BYTES`. It need not be aligned.
@@ -52,18 +62,23 @@ pub type Wide<S> = [<S as Simd>::Vector; 2];
 /// Vectors of symbols in a block. Their eight accumulators leave AVX2 enough registers for the operands.
 const BLOCK_VECTORS: usize = 4;
 
+/// The cells that a tight loop prefetches lightly. This covers encoding at 4+2, and their addresses fit in registers.
+const FEW_UPCOMING: usize = 3;
+
 /// # Safety
 /// As for [`super::KernelFn`].
 #[inline(always)]
 pub unsafe fn sum<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8]) -> Escape {
+    let is_regular = job.patches.is_empty() && target.len().is_multiple_of(BLOCK_VECTORS * S::BYTES);
     // SAFETY: the contract is our caller's.
     unsafe {
-        let needs_escape = match (job.pairs.len(), job.patches.len()) {
-            (1, 0) => unrolled_pass::<S, 1>(simd, job, target),
-            (2, 0) => unrolled_pass::<S, 2>(simd, job, target),
-            (3, 0) => unrolled_pass::<S, 3>(simd, job, target),
-            (4, 0) => unrolled_pass::<S, 4>(simd, job, target),
-            (5, 0) => unrolled_pass::<S, 5>(simd, job, target),
+        let needs_escape = match (is_regular, job.pairs.len()) {
+            (true, 1) => specialised_pass::<S, 1>(simd, job, target),
+            (true, 2) => specialised_pass::<S, 2>(simd, job, target),
+            (true, 3) => specialised_pass::<S, 3>(simd, job, target),
+            (true, 4) => specialised_pass::<S, 4>(simd, job, target),
+            (true, 5) => specialised_pass::<S, 5>(simd, job, target),
+            (true, 6) => specialised_pass::<S, 6>(simd, job, target),
             _ => pass(simd, job, target, None),
         };
         if !needs_escape {
@@ -75,63 +90,130 @@ pub unsafe fn sum<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8]) -> Escape 
     }
 }
 
-/// The first pass of a job with `PAIRS` pairs and no patches. Knowing that, the compiler keeps the addresses
-/// in registers.
+/// The forms of job that have loops of their own: neither a fold nor a finish, a scale but no other fold, and any.
+const PLAIN: u8 = 0;
+const SCALED: u8 = 1;
+const GENERAL: u8 = 2;
+
+/// The first pass of a job with `PAIRS` pairs and no patches, whose target is whole blocks.
 ///
 /// # Safety
 /// As for [`super::KernelFn`].
 #[inline(always)]
-unsafe fn unrolled_pass<S: Simd, const PAIRS: usize>(simd: S, job: &Job<'_>, target: &mut [u8]) -> bool {
-    let pairs: [Pair<*const u8>; PAIRS] = job.pairs.try_into().expect("the caller counted the pairs");
+unsafe fn specialised_pass<S: Simd, const PAIRS: usize>(simd: S, job: &Job<'_>, target: &mut [u8]) -> bool {
+    let mut folds = false;
+    for pair in job.pairs {
+        folds |= pair.fold_first;
+    }
     // SAFETY: the contract is our caller's.
-    unsafe { pass(simd, &Job { pairs: &pairs, patches: &[], ..*job }, target, None) }
+    unsafe {
+        match (folds, job.finish) {
+            (false, Finish { bias: 0, scale: 1 }) => simd.tight_pass::<PAIRS, PLAIN>(job, target),
+            (false, Finish { scale, .. }) if scale != 1 => simd.tight_pass::<PAIRS, SCALED>(job, target),
+            _ => simd.tight_pass::<PAIRS, GENERAL>(job, target),
+        }
+    }
 }
 
-/// The first pass over the target or, given its escape, the second, which computes again just the blocks
-/// that have a placeholder. Says whether a symbol is +32768.
+/// The loop of [`specialised_pass`]. It restates the job with constants for what is known of it, so that the
+/// compiler keeps the addresses and coefficients in registers, and asks nothing twice. `VECTORS`, which
+/// divides [`BLOCK_VECTORS`], is how many vectors are summed at once.
+///
+/// # Safety
+/// As for [`super::KernelFn`].
+#[inline(always)]
+pub unsafe fn tight_pass<S: Simd, const VECTORS: usize, const PAIRS: usize, const FORM: u8>(
+    simd: S,
+    job: &Job<'_>,
+    target: &mut [u8],
+) -> bool {
+    let mut pairs: [Pair<*const u8>; PAIRS] = job.pairs.try_into().expect("the caller counted the pairs");
+    for pair in &mut pairs {
+        pair.fold_first &= FORM == GENERAL;
+    }
+    let finish = match FORM {
+        PLAIN => Finish { bias: 0, scale: 1 },
+        SCALED => {
+            assert!(job.finish.scale != 1 && job.finish.bias == -FOLD_OFFSET, "the scale is the only fold");
+            Finish { bias: -FOLD_OFFSET, ..job.finish }
+        }
+        _ => job.finish,
+    };
+    let mut few = [target.as_ptr(); FEW_UPCOMING];
+    for (index, cell) in few.iter_mut().enumerate() {
+        *cell = *job.upcoming.get(index).unwrap_or(cell);
+    }
+    let upcoming = if S::PREFETCHES_LIGHTLY { &few } else { job.upcoming };
+    let job = Job { pairs: &pairs, patches: &[], finish, upcoming };
+
+    let mut lowest = simd.splat32(0);
+    let mut offset = 0;
+    for part in target.chunks_exact_mut(VECTORS * S::BYTES) {
+        prefetch::<S>(&job, offset, part.len());
+        // SAFETY: the part is within the target, and the caller vouches that every cell is as long.
+        unsafe { write::<S, VECTORS>(simd, &job, part, offset, None, &mut lowest) };
+        offset += part.len();
+    }
+    has_placeholder(simd, lowest)
+}
+
+/// The first pass of any job or, given its escape, the second, which computes again just the blocks that have
+/// a placeholder. Says whether a symbol is +32768.
 ///
 /// # Safety
 /// As for [`super::KernelFn`].
 #[inline(always)]
 unsafe fn pass<S: Simd>(simd: S, job: &Job<'_>, target: &mut [u8], escape: Option<Escape>) -> bool {
     let mut lowest = simd.splat32(0);
-    let mut lanes = [0; MIN_CELL_BYTES];
     let mut offset = 0;
-    // SAFETY: the length is a multiple of a vector, so each block ends within the target, and the caller
-    // vouches that every cell is as long. `lanes` is as wide as the widest vector.
-    unsafe {
-        while offset + BLOCK_VECTORS * S::BYTES <= target.len() {
-            block::<S, BLOCK_VECTORS>(simd, job, target, offset, escape, &mut lowest);
-            offset += BLOCK_VECTORS * S::BYTES;
+    let mut blocks = target.chunks_exact_mut(BLOCK_VECTORS * S::BYTES);
+    for block in &mut blocks {
+        if escape.is_none() {
+            prefetch::<S>(job, offset, block.len());
         }
-        while offset < target.len() {
-            block::<S, 1>(simd, job, target, offset, escape, &mut lowest);
-            offset += S::BYTES;
+        if escape.is_none() || escape::occurs(PLACEHOLDER, block) {
+            // SAFETY: the block is within the target, and the caller vouches that every cell is as long.
+            unsafe { write::<S, BLOCK_VECTORS>(simd, job, block, offset, escape, &mut lowest) };
         }
-        simd.store(lanes.as_mut_ptr(), lowest);
+        offset += block.len();
     }
+    for vector in blocks.into_remainder().chunks_exact_mut(S::BYTES) {
+        // SAFETY: the vector is within the target, and the caller vouches that every cell is as long.
+        unsafe { write::<S, 1>(simd, job, vector, offset, escape, &mut lowest) };
+        offset += vector.len();
+    }
+    has_placeholder(simd, lowest)
+}
+
+#[inline(always)]
+fn prefetch<S: Simd>(job: &Job<'_>, offset: usize, bytes: usize) {
+    let divisor = if S::PREFETCHES_LIGHTLY { 2 } else { 1 };
+    job.prefetch(offset / divisor, bytes / divisor);
+}
+
+#[inline(always)]
+fn has_placeholder<S: Simd>(simd: S, vector: S::Vector) -> bool {
+    let mut lanes = [0; MIN_CELL_BYTES];
+    // SAFETY: `lanes` is as wide as the widest vector.
+    unsafe { simd.store(lanes.as_mut_ptr(), vector) };
     escape::occurs(PLACEHOLDER, &lanes)
 }
 
-/// Writes `VECTORS` vectors of symbols. A lane of `lowest` becomes the placeholder where one is +32768.
+/// Writes `VECTORS` vectors of symbols to `part`, which is at `offset` in the target. A lane of `lowest` becomes
+/// the placeholder where one is +32768.
 ///
 /// # Safety
 /// The job's cells are readable for that many vectors at `offset`.
 #[inline(always)]
-unsafe fn block<S: Simd, const VECTORS: usize>(
+unsafe fn write<S: Simd, const VECTORS: usize>(
     simd: S,
     job: &Job<'_>,
-    target: &mut [u8],
+    part: &mut [u8],
     offset: usize,
     escape: Option<Escape>,
     lowest: &mut S::Vector,
 ) {
-    let block = &mut target[offset..offset + VECTORS * S::BYTES];
-    match escape {
-        None => job.prefetch(offset, block.len()),
-        Some(_) if escape::occurs(PLACEHOLDER, block) => {}
-        Some(_) => return,
-    }
+    assert!(part.len() == VECTORS * S::BYTES);
     // SAFETY: the contract is our caller's.
     let sums = unsafe { accumulate::<S, VECTORS>(simd, job, offset) };
     for (index, &sum) in sums.iter().enumerate() {
@@ -144,8 +226,8 @@ unsafe fn block<S: Simd, const VECTORS: usize>(
             symbols = simd.xor(symbols, simd.and(escaped, splat_pair(simd, [PLACEHOLDER ^ stand_in; 2])));
         }
         *lowest = simd.min16(*lowest, difference);
-        // SAFETY: `block` is `VECTORS` vectors long.
-        unsafe { simd.store(block.as_mut_ptr().add(index * S::BYTES), symbols) };
+        // SAFETY: `part` is `VECTORS` vectors long.
+        unsafe { simd.store(part.as_mut_ptr().add(index * S::BYTES), symbols) };
     }
 }
 

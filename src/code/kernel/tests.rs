@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::formula::Formula;
 use super::simd::{self, Simd, Wide};
-use super::{Kernel, KernelFn, Program, Slot};
+use super::{Job, Kernel, KernelFn, Program, Slot};
 use crate::code::field::Gf;
 use crate::code::{Cell, Escape};
 
@@ -45,6 +45,11 @@ macro_rules! operations {
 impl<const LANES: usize> Simd for Software<LANES> {
     type Vector = [i16; LANES];
     const BYTES: usize = 2 * LANES;
+
+    unsafe fn tight_pass<const PAIRS: usize, const FORM: u8>(self, job: &Job<'_>, target: &mut [u8]) -> bool {
+        // SAFETY: the contract is our caller's.
+        unsafe { simd::tight_pass::<Self, 4, PAIRS, FORM>(self, job, target) }
+    }
 
     unsafe fn load(self, from: *const u8) -> [i16; LANES] {
         // SAFETY: the caller vouches for the address.
@@ -155,6 +160,30 @@ fn sums_match_wide_arithmetic() {
             (coefficient, symbols)
         };
         assert_sum(&(0..count).map(term).collect::<Vec<_>>(), &format!("seed {seed}"));
+    }
+}
+
+/// Short sums over whole blocks, without patches, have a loop for each length and form.
+#[test]
+fn short_sums_match_wide_arithmetic() {
+    let mut rng = Rng::with_seed(0);
+    for (count, family) in (1..=14).flat_map(|count| (0..20).map(move |round| (count, round % 5))) {
+        let mut term = || {
+            let coefficient = random_coefficient(&mut rng, family);
+            let extremes = if coefficient.signed() > 0 { [32767, -32768] } else { [-32768, 32767] };
+            (coefficient, extremes.into_iter().chain((2..256).map(|_| rng.i16(..).into())).collect())
+        };
+        let mut terms: Vec<(Gf, Vec<i64>)> = (0..count).map(|_| term()).collect();
+        assert_sum(&terms, &format!("{count} terms of family {family}"));
+
+        // Again, with one column that sums to +32768.
+        let column = rng.usize(..256);
+        let rest = terms[1..].iter().fold(Gf::ZERO, |sum, (c, symbols)| sum + *c * Gf::new(symbols[column]));
+        terms[0].1[column] = ((Gf::new(32768) - rest) * terms[0].0.inverse()).signed().into();
+        assert_sum(&terms, &format!("{count} terms of family {family}, with an escape"));
+
+        terms[rng.usize(..count)].1[column] = 32768;
+        assert_sum(&terms, &format!("{count} terms of family {family}, with a patch"));
     }
 }
 

@@ -1,5 +1,6 @@
 //! The instructions that the vector kernel uses on x86-64, at 256 and at 512 bits.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 use std::hint::black_box;
 
@@ -51,13 +52,30 @@ fn group_halves() -> __m128i {
     black_box(_mm_setr_epi8(0, 1, 4, 5, 8, 9, 12, 13, 2, 3, 6, 7, 10, 11, 14, 15))
 }
 
+/// Keeps additions in the order written. The optimiser would regroup a long sum, and run out of registers.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn opaque(mut a: __m256i) -> __m256i {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {} */", inout(ymm_reg) a, options(nomem, nostack, preserves_flags)) };
+    a
+}
+
 macro_rules! instructions {
     (
+        $features:literal, $tight_vectors:literal;
         $load:ident, $store:ident, $splat:ident, $multiply_add:ident, $shuffle:ident,
         [$zip_low16:ident, $zip_high16:ident], [$zip_low64:ident, $zip_high64:ident];
         $($name:ident($($argument:ident),+) = $body:expr;)+
     ) => {
         const BYTES: usize = size_of::<Self::Vector>();
+
+        #[inline(never)]
+        #[target_feature(enable = $features)]
+        unsafe fn tight_pass<const PAIRS: usize, const FORM: u8>(self, job: &Job<'_>, target: &mut [u8]) -> bool {
+            // SAFETY: the contract is our caller's, and `self` proves that the features exist.
+            unsafe { simd::tight_pass::<Self, $tight_vectors, PAIRS, FORM>(self, job, target) }
+        }
 
         #[inline(always)]
         unsafe fn load(self, from: *const u8) -> Self::Vector {
@@ -120,12 +138,17 @@ macro_rules! instructions {
 impl Simd for Avx2 {
     type Vector = __m256i;
 
+    /// On Zen 3 this is a tenth faster, whether the cells are in main memory or in the last cache.
+    const PREFETCHES_LIGHTLY: bool = true;
+
     instructions! {
+        // With 16 registers, two vectors at once leave room for the coefficients.
+        "avx2", 2;
         _mm256_loadu_si256, _mm256_storeu_si256, _mm256_set1_epi32, _mm256_madd_epi16, _mm256_shuffle_epi8,
         [_mm256_unpacklo_epi16, _mm256_unpackhi_epi16], [_mm256_unpacklo_epi64, _mm256_unpackhi_epi64];
         and(a, b) = _mm256_and_si256(a, b);
         xor(a, b) = _mm256_xor_si256(a, b);
-        add32(a, b) = _mm256_add_epi32(a, b);
+        add32(a, b) = opaque(_mm256_add_epi32(a, b));
         add16(a, b) = _mm256_add_epi16(a, b);
         sub16(a, b) = _mm256_sub_epi16(a, b);
         min16(a, b) = _mm256_min_epi16(a, b);
@@ -138,6 +161,7 @@ impl Simd for Avx512 {
     type Vector = __m512i;
 
     instructions! {
+        "avx512f,avx512bw", 4;
         _mm512_loadu_si512, _mm512_storeu_si512, _mm512_set1_epi32, _mm512_madd_epi16, _mm512_shuffle_epi8,
         [_mm512_unpacklo_epi16, _mm512_unpackhi_epi16], [_mm512_unpacklo_epi64, _mm512_unpackhi_epi64];
         and(a, b) = _mm512_and_si512(a, b);
