@@ -9,8 +9,8 @@
 # and ratios. It empties the machine's page cache, and needs the machine to itself.
 #
 #   --rows     Rows or groups of them. The default is main,aged, which takes about ten minutes.
-#              main: write read degraded random-read random-write small-write fsync sqlite copy untar find remove
-#                    write-2+2. Processor time comes with write and read.
+#              main: write read degraded random-read random-write small-write cached-write fsync sqlite copy untar
+#                    find remove write-2+2. Processor time comes with write and read.
 #              aged: interleaved pieces-256k overwritten pieces-16k full
 #              table: write read random-read parallel random-write small-write fsync untar find remove
 #                     read-1-gone random-read-1-gone rebuild read-2-gone link latency
@@ -44,13 +44,14 @@ set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-main="write read degraded random-read random-write small-write fsync sqlite copy untar find remove write-2+2"
+main="write read degraded random-read random-write small-write cached-write fsync sqlite copy untar find remove"
+main+=" write-2+2"
 aged="interleaved pieces-256k overwritten pieces-16k full"
 table="write read random-read parallel random-write small-write fsync untar find remove"
 table+=" read-1-gone random-read-1-gone rebuild read-2-gone link latency"
 # The rows of those three groups, in the order in which they run.
-in_turns="write read degraded random-read parallel random-write small-write fsync sqlite copy untar find remove"
-in_turns+=" read-1-gone random-read-1-gone rebuild read-2-gone link latency write-2+2 $aged"
+in_turns="write read degraded random-read parallel random-write small-write cached-write fsync sqlite copy untar find"
+in_turns+=" remove read-1-gone random-read-1-gone rebuild read-2-gone link latency write-2+2 $aged"
 scale="files directory data"
 size="mounted simulated"
 all_peers="mergerfs btrfs zfs-fuse glusterfs"

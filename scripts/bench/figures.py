@@ -79,7 +79,9 @@ MAIN_ROWS = (
     Row("read-cpu", "Processor time to read", "s/GiB"),
     Row("read-healthy", "Cold read, healthy", "MiB/s", Reference("read-degraded", "two gone")),
     Row("copy", "cp and fsync, cold", "MiB/s"),
-    *table_rows("random-read", "random-write", "small-write", "fsync"),
+    *table_rows("random-read", "random-write", "small-write"),
+    Row("cached-write", "dd bs=4k with `writeback_cache`", "MiB/s", Reference("small-write", "the default")),
+    *table_rows("fsync"),
     Row("sqlite", "SQLite in WAL mode", "commits/s"),
     *table_rows("untar", "find", "remove"),
 )

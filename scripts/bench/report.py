@@ -194,7 +194,8 @@ def scale(results: Results) -> str | None:
 def size(results: Results) -> str | None:
     lines = size_table.lines(results)
     notes = (
-        "Mounts and ratios are medians of {rounds} rounds. A ratio is to a pool a tenth the size.\n"
+        "Mounts and ratios are medians of {rounds} rounds, and the mounted pools' ratios of three times as many.\n"
+        "A ratio is to a pool a tenth the size. "
         "A figure in bold is over its limit.\n"
         "{cpu}, {cores} cores, {memory_gib} GiB, Linux {kernel}."
     )

@@ -16,9 +16,10 @@ size_mounted() {
     local -A tops
     for_tiny_pools build_tiny_pool
     for_tiny_pools measure_tiny_pool
-    for ((round = 0; round < ROUNDS; round++)); do for_tiny_pools time_small_steps; done
+    # These take so little time that a thread's waking decides a single round.
+    for ((round = 0; round < 3 * ROUNDS; round++)); do for_tiny_pools time_small_steps; done
     # These come last, since they leave a member half rebuilt.
-    for ((round = 0; round < ROUNDS; round++)); do for_tiny_pools time_rebuild; done
+    for ((round = 0; round < 3 * ROUNDS; round++)); do for_tiny_pools time_rebuild; done
     for_tiny_pools remove_storage
 }
 

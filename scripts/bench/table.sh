@@ -22,6 +22,7 @@ has_row() {
     case $1 in
     degraded | parallel | link | latency | write-2+2 | full) [[ $FS == hadafs ]] ;;
     interleaved | pieces-* | overwritten) [[ $FS == hadafs ]] ;;
+    cached-write) [[ $FS == hadafs && ! $BASELINE ]] ;;
     sqlite | copy | *-gone | rebuild) [[ $FS == hadafs || $FS == btrfs ]] ;;
     esac
 }
@@ -238,13 +239,23 @@ row_random_write() {
     rm "$MNT/scratch"
 }
 
-row_small_write() {
+# small_writes FIGURE
+small_writes() {
     local mib=$((SIZE_MIB / 8))
     go_cold
     timed dd if="$SOURCES/big" of="$MNT/scratch" bs=4k count=$((mib * 256)) conv=fsync status=none
-    record small-write "$(ratio "$mib" "$ELAPSED")"
+    record "$1" "$(ratio "$mib" "$ELAPSED")"
     head -c "${mib}M" "$SOURCES/big" | cmp - "$MNT/scratch"
     rm "$MNT/scratch"
+}
+
+row_small_write() { small_writes small-write; }
+
+# Each later row begins with a new mount, which has the default options again.
+row_cached_write() {
+    # shellcheck disable=SC2034 # `hadafs_attach` reads it.
+    local HADAFS_OPTIONS=(-o writeback_cache)
+    small_writes cached-write
 }
 
 row_fsync() {
