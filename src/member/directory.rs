@@ -252,6 +252,16 @@ impl Directory {
         self.handle.with_file(name, access, || !self.guard.is_fenced(), read)
     }
 
+    /// Runs `read` on any other files of this name, until it gives something.
+    pub fn with_twins<T>(
+        &self,
+        name: FileName,
+        access: Access,
+        read: impl FnMut(&dyn File) -> io::Result<Option<T>>,
+    ) -> io::Result<Option<T>> {
+        self.handle.with_twins(name, access, read)
+    }
+
     pub fn close_reader(&self, name: FileName) {
         self.handle.close_reader(name);
     }

@@ -127,5 +127,26 @@ backup_merged_over_a_member() {
     assert_extracts expected
 }
 
+a_bad_filed_shard_hides_no_good_one() {
+    local index file
+    step "three of a segment's four filed shards rot, and each has a good twin at the top of its member"
+    ! is_mounted || unmount_pool
+    new_ram_members 4 96M
+    create_pool --segment-size 1024
+    mount_pool
+    put_and_file data 3M
+    for index in 0 1 2; do
+        file=$(filed_shards "$index" | sed -n 100p)
+        cp "$file" "${MEMBERS[index]}"
+        random_file "$file" "$(stat -c %s "$file")"
+    done
+    assert_extracts expected
+    mount_pool
+    assert_exit 0 hadafs scrub "$MNT"
+    assert_status '.scrub.damaged_files == 3'
+    assert_can_spare 2 3
+    unmount_pool
+}
+
 run_cases older_state_beside_a_thin_bucket unusable_bucket forbidden_bucket named_copy_has_the_shards \
-    deleting_beside_lost_data backup_merged_over_a_member
+    deleting_beside_lost_data backup_merged_over_a_member a_bad_filed_shard_hides_no_good_one

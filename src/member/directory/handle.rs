@@ -134,6 +134,28 @@ impl Handle {
         })
     }
 
+    /// Runs `read` on the files of this name that `with_file` passes over, until it gives something. A crash can bring
+    /// back a deleted shard in a bucket, which then hides a newer one.
+    pub fn with_twins<T>(
+        &self,
+        name: FileName,
+        access: Access,
+        mut read: impl FnMut(&dyn File) -> io::Result<Option<T>>,
+    ) -> io::Result<Option<T>> {
+        let filed = self.names.buckets_for(name).into_iter().map(|bucket| bucket.path_of(name));
+        let paths: Vec<_> = filed.chain(self.names.has(name).then(|| name.to_string())).collect();
+        self.call(|dir| {
+            for path in paths.iter().skip(1) {
+                match dir.open(path, access).and_then(|file| read(&*file)) {
+                    Err(error) if is_absent(&error) => {}
+                    Ok(None) => {}
+                    found => return found,
+                }
+            }
+            Ok(None)
+        })
+    }
+
     /// The file, if it is open for reading.
     pub fn reader(&self, name: FileName) -> Option<Arc<dyn File>> {
         self.readers.lock().get(&name).cloned()

@@ -61,19 +61,34 @@ impl Request {
     /// Call it on the member's queue.
     pub fn run(&self, directory: io::Result<Arc<Directory>>) -> Reply {
         let reply = directory.and_then(|directory| {
-            let reply = directory.with_file(self.name, self.access, |file| self.read(file));
+            let reply =
+                directory.with_file(self.name, self.access, |file| self.read(file, self.checks.as_ref()));
             // The next read may find a healed file under the same name.
             if !reply.as_ref().is_ok_and(|reply| !reply.has_bad_cells && !reply.has_bad_witnesses()) {
                 directory.close_reader(self.name);
             }
-            reply
+            reply.map(
+                |reply| if reply.has_bad_cells { self.mend_from_twins(&directory, reply) } else { reply },
+            )
         });
         reply.unwrap_or_else(|error| Reply { error: Some(error), ..Reply::default() })
     }
 
-    fn read(&self, file: &dyn File) -> io::Result<Reply> {
+    /// Takes the cells from another file of the same name, if one has them all. The reply still says that the first is
+    /// bad, so that it is healed.
+    fn mend_from_twins(&self, directory: &Directory, reply: Reply) -> Reply {
+        let read =
+            |file: &dyn File| self.read(file, None).map(|twin| Some(twin).filter(|twin| !twin.has_bad_cells));
+        match directory.with_twins(self.name, self.access, read) {
+            Ok(Some(twin)) => Reply { runs: twin.runs, witnesses: twin.witnesses, ..reply },
+            Ok(None) => reply,
+            Err(error) => Reply { error: Some(error), ..reply },
+        }
+    }
+
+    fn read(&self, file: &dyn File, known_checks: Option<&Arc<Buffer>>) -> io::Result<Reply> {
         let mut reply = Reply::default();
-        let checks = match &self.checks {
+        let checks = match known_checks {
             _ if self.wants_witnesses => Arc::new(self.read_tail(file, &mut reply)?),
             Some(checks) => checks.clone(),
             None => {
